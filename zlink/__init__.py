@@ -1,0 +1,73 @@
+"""Error-free links over an adversarial Z-channel with noiseless feedback.
+
+The names here are the public interface, and stay. The modules below are private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from zlink.version import VERSION
+
+if TYPE_CHECKING:
+    from zlink.adversaries.base import Burst as Burst
+    from zlink.codes.base import Code as Code
+    from zlink.codes.base import Decoder as Decoder
+    from zlink.codes.base import Encoder as Encoder
+    from zlink.codes.base import Observer as Observer
+    from zlink.codes.base import State as State
+    from zlink.codes.catalog import plan as plan
+    from zlink.errors import AdversaryError as AdversaryError
+    from zlink.errors import ChannelError as ChannelError
+    from zlink.errors import LinkError as LinkError
+    from zlink.errors import PlanError as PlanError
+    from zlink.errors import UsageError as UsageError
+    from zlink.errors import ZlinkError as ZlinkError
+    from zlink.lab.trials import Outcome as Outcome
+    from zlink.lab.trials import stress as stress
+    from zlink.link.api import Listener as Listener
+    from zlink.link.api import listen as listen
+    from zlink.link.api import local_link as local_link
+    from zlink.link.api import open_link as open_link
+    from zlink.link.link import Link as Link
+    from zlink.protocol.tally import Tally as Tally
+    from zlink.theory.bounds import capacity as capacity
+    from zlink.theory.bounds import lower_bound as lower_bound
+    from zlink.theory.bounds import rubber_rate as rubber_rate
+    from zlink.theory.bounds import upper_bound as upper_bound
+    from zlink.theory.lemmas import lemma1_bits as lemma1_bits
+    from zlink.theory.lemmas import lemma2 as lemma2
+
+__version__ = VERSION
+
+# Each is loaded when first used, so that a program which wants only the codes never loads trio.
+_PUBLIC = {
+    "adversaries.base": ("Burst",),
+    "codes.base": ("Code", "Decoder", "Encoder", "Observer", "State"),
+    "codes.catalog": ("plan",),
+    "errors": (
+        "AdversaryError",
+        "ChannelError",
+        "LinkError",
+        "PlanError",
+        "UsageError",
+        "ZlinkError",
+    ),
+    "lab.trials": ("Outcome", "stress"),
+    "link.api": ("Listener", "listen", "local_link", "open_link"),
+    "link.link": ("Link",),
+    "protocol.tally": ("Tally",),
+    "theory.bounds": ("capacity", "lower_bound", "rubber_rate", "upper_bound"),
+    "theory.lemmas": ("lemma1_bits", "lemma2"),
+}
+_HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'zlink' has no attribute {name!r}")
+        return getattr(import_module(f"zlink.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

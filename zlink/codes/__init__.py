@@ -1,0 +1,1 @@
+"""The codes: words, steps, the state machine, its strategies, and the baselines. No I/O."""

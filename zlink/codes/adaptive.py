@@ -1,0 +1,57 @@
+"""The default strategy: long words while many messages are left, and short ones at the end."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+
+from zlink.codes import ladder
+from zlink.codes.ladder import USE, Ladder, Rung
+from zlink.codes.machine import MachineCode
+from zlink.codes.request import Request
+from zlink.codes.steps import UNCODED, WEIGHT, Step, bulk_step, partition, weight_is_open
+
+_NO_ERRORS = Ladder(USE, (Rung(1, 0, 0, 0),), None)
+
+
+class AdaptiveCode(MachineCode):
+    def __init__(self, n: int, t: int, messages: int, plan: Ladder) -> None:
+        super().__init__("adaptive", n, t, messages)
+        self.ladder = plan
+        self._rungs = [rung for rung in plan.rungs if rung.delta]
+        self._sizes = [rung.size for rung in self._rungs]
+
+    def choose(self, eligible: int, uses_left: int, errors_left: int | None) -> Step:
+        if not errors_left:
+            return UNCODED
+        place = bisect_left(self._sizes, eligible)
+        if place < len(self._rungs):
+            rung = self._rungs[place]
+            step = partition(rung.delta, rung.p)
+            if rung.cost + self.ladder.price * errors_left <= uses_left * USE:
+                return step
+        elif (bulk := self.ladder.bulk) and eligible > self.ladder.rungs[-1].size:
+            step = bulk_step(bulk.delta, bulk.p, eligible)
+        else:
+            return WEIGHT
+        # Weight takes a round trip for each use, so it waits until it is about to close.
+        after = uses_left - step.uses(eligible)
+        closing = not weight_is_open(eligible, after, errors_left)
+        return WEIGHT if closing and weight_is_open(eligible, uses_left, errors_left) else step
+
+    def pressure(self, eligible: int, uses_left: int, errors_left: int) -> float:
+        return (self.ladder.cost(eligible) + self.ladder.price * errors_left) / USE - uses_left
+
+    def _plan_lines(self) -> Iterator[str]:
+        for rung in self._rungs:
+            yield f"{rung.size:x} {rung.delta} {rung.p}"
+        if bulk := self.ladder.bulk:
+            yield f"bulk {bulk.delta} {bulk.p}"
+
+
+def plan(request: Request) -> AdaptiveCode:
+    n, t = request.block()
+    if t:
+        rungs = ladder.build(n, t)
+        bits = max(rungs.bits(n * USE - rungs.price * t), (n - t + 1).bit_length() - 1)
+    else:
+        rungs, bits = _NO_ERRORS, n
+    return AdaptiveCode(n, t, request.settle(lambda: 1 << bits), rungs)

@@ -1,0 +1,233 @@
+"""What every code offers: an encoder, a decoder and an observer for one block.
+
+These classes keep the turns and check what holds for any code. A code fills in the methods
+that begin with an underscore, and may take its input as checked.
+"""
+
+import hashlib
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import NamedTuple, SupportsInt
+
+from bitarray import bitarray
+from bitarray.util import subset
+
+from zlink.errors import ChannelError, UsageError
+from zlink.text import count
+
+Bits = bitarray | str | Iterable[SupportsInt]
+
+
+class State(NamedTuple):
+    """What both ends, and anyone who sees the received bits, know of a block."""
+
+    eligible: int | None
+    """How many messages fit the bits so far. None where the code does not keep count."""
+    uses_left: int
+    errors_left: int | None
+    """The most errors that may still come. None for a code without a budget."""
+
+
+class Code(ABC):
+    """A way to send one of `messages` in at most `n` channel uses, despite `t` errors."""
+
+    def __init__(
+        self,
+        strategy: str,
+        n: int,
+        t: int | None,
+        messages: int,
+        options: Mapping[str, float] | None = None,
+    ) -> None:
+        self.strategy = strategy
+        self.n = n
+        self.t = t
+        self.messages = messages
+        self.bits = messages.bit_length() - 1
+        self.options = dict(options or {})
+
+    def __repr__(self) -> str:
+        options = "".join(f", {key}={value}" for key, value in self.options.items())
+        return f"<{self.strategy} code: n={self.n}, t={self.t}, bits={self.bits}{options}>"
+
+    def encoder(self, message: int) -> "Encoder":
+        """The sending end of one block that carries `message`, from 0 to `messages - 1`."""
+        try:
+            message = operator.index(message)
+        except TypeError:
+            raise UsageError(f"a message is an integer, not {type(message).__name__}") from None
+        if not 0 <= message < self.messages:
+            raise UsageError(
+                f"message {count(message)} is out of range: "
+                f"this code has {count(self.messages)} messages, numbered from 0"
+            )
+        return self._encoder(message)
+
+    @abstractmethod
+    def decoder(self) -> "Decoder":
+        """The receiving end of one block."""
+
+    def observer(self) -> "Observer":
+        """A follower of one block's public state."""
+        return self.decoder()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the plan. Two codes with the same fingerprint send the same bits."""
+        head = [self.strategy, str(self.n), "-" if self.t is None else str(self.t)]
+        lines = [*head, f"{self.messages:x}", *self._plan_lines()]
+        return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:32]
+
+    @abstractmethod
+    def _encoder(self, message: int) -> "Encoder": ...
+
+    def _plan_lines(self) -> Iterable[str]:
+        """Whatever else decides the bits sent, spelled the same on every platform."""
+        return ()
+
+
+class _End:
+    """One end of one block. Once it has raised `ChannelError`, it raises that for good."""
+
+    def __init__(self, code: Code) -> None:
+        self.code = code
+        self.uses = 0
+        self._lost: ChannelError | None = None
+
+    def _check_turn(self, done: bool) -> None:
+        if self._lost:
+            raise ChannelError(*self._lost.args)
+        if done:
+            raise UsageError("the block is over; take a new encoder and decoder for the next")
+
+    def _spend(self, uses: int) -> None:
+        if self.uses + uses > self.code.n:
+            raise ChannelError(f"the block needs more than its {self.code.n} channel uses")
+        self.uses += uses
+
+
+class Observer(_End, ABC):
+    """Follows a block from the received bits alone."""
+
+    expects: int
+    """The length of the next burst, or 0 once the block is over."""
+
+    @property
+    def done(self) -> bool:
+        return not self.expects
+
+    @property
+    @abstractmethod
+    def state(self) -> State:
+        """The public state before the next burst."""
+
+    @property
+    @abstractmethod
+    def step(self) -> object:
+        """What the next burst is, in a form whose `str` suits a reader."""
+
+    def receive(self, received: Bits) -> None:
+        """Take one whole burst as it arrived.
+
+        Raises `UsageError`, and changes nothing, if it is not `expects` bits long.
+        Raises `ChannelError` if the bits cannot have come from a channel that keeps the model.
+        """
+        self._check_turn(not self.expects)
+        bits = _as_burst(received, self.expects)
+        try:
+            self._spend(len(bits))
+            self._advance(bits)
+        except ChannelError as error:
+            self._lost = error
+            raise
+
+    @abstractmethod
+    def _advance(self, received: bitarray) -> None:
+        """Move on by one burst, and set `expects`."""
+
+
+class Decoder(Observer):
+    """An observer that also tells the message at the end."""
+
+    @cached_property
+    def message(self) -> int:
+        """The message. Raises `UsageError` until the block is over."""
+        self._check_turn(False)
+        if self.expects:
+            raise UsageError(f"the block is not over: {self.expects} more bits are due next")
+        return self._decode()
+
+    @property
+    @abstractmethod
+    def errors(self) -> int:
+        """How many 1s fell, which follows from the message once the block is over."""
+
+    @abstractmethod
+    def _decode(self) -> int: ...
+
+
+class Encoder(_End, ABC):
+    """Call `burst` and `feedback` in turn. Once `done`, the decoder holds the message."""
+
+    done: bool
+
+    def __init__(self, code: Code) -> None:
+        super().__init__(code)
+        self._sent: bitarray | None = None
+
+    def burst(self) -> bitarray:
+        """The next bits to send, which are the caller's to change."""
+        self._check_turn(self.done)
+        if self._sent is not None:
+            raise UsageError("burst() came twice; call feedback() with the received bits first")
+        try:
+            sent = self._next_burst()
+            self._spend(len(sent))
+        except ChannelError as error:
+            self._lost = error
+            raise
+        self._sent = sent
+        return sent.copy()
+
+    def feedback(self, received: Bits) -> None:
+        """Take the last burst as it arrived.
+
+        Raises `UsageError`, and changes nothing, if its length is not that of the burst.
+        Raises `ChannelError` as soon as the decoder can no longer be trusted to find the message.
+        """
+        self._check_turn(self.done)
+        sent = self._sent
+        if sent is None:
+            raise UsageError("feedback() came with no burst in flight; call burst() first")
+        bits = _as_burst(received, len(sent))
+        self._sent = None
+        try:
+            if not subset(bits, sent):
+                raise ChannelError("a 0 was received as a 1, which a Z-channel never does")
+            self._advance(sent, bits)
+        except ChannelError as error:
+            self._lost = error
+            raise
+
+    @abstractmethod
+    def _next_burst(self) -> bitarray: ...
+
+    @abstractmethod
+    def _advance(self, sent: bitarray, received: bitarray) -> None:
+        """Move on by one burst in which only 1s fell, and set `done`."""
+
+
+def _as_burst(bits: Bits, length: int) -> bitarray:
+    """A big-endian copy of `bits`, so that the caller may reuse its buffer."""
+    try:
+        if isinstance(bits, (bitarray, str)):
+            burst = bitarray(bits, "big")
+        else:
+            burst = bitarray([{0: 0, 1: 1}[bit] for bit in bits], "big")  # type: ignore[index]
+    except (KeyError, TypeError, ValueError):
+        raise UsageError("a burst is a bitarray, or a sequence of 0s and 1s") from None
+    if len(burst) != length:
+        raise UsageError(f"this burst must have {length} bits, not {len(burst)}")
+    return burst

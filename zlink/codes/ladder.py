@@ -1,0 +1,187 @@
+"""The planner of the adaptive strategy: what any number of messages costs, in channel uses.
+
+Its result is a function G such that a block with M messages and t errors left ends within
+`G(M) + price·t` uses. The steps follow from G and are wire format, so all of this is integer
+arithmetic, and docs/protocol.md pins down every rounding and tie.
+"""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass
+from decimal import ROUND_FLOOR, Context, Decimal, localcontext
+from functools import cache, lru_cache
+from itertools import accumulate, pairwise, repeat
+from operator import sub
+from typing import NamedTuple
+
+from zlink.codes import words
+from zlink.codes.steps import HEADROOM
+
+USE = 4096
+"""Costs count in parts of a channel use, and this many make one."""
+
+LOG_ONE = 1 << 64
+"""Logarithms are integers, and this one stands for one bit."""
+
+# More than the rounding of all the terms in one logarithm of a ratio of binomials.
+_LOG_SLACK = 4096
+_WEIGHT_SIZES = range(2, 1024)
+_MULTIPLES = (1, 2, 3, 4, 6, 8)
+_LONGEST_MULTIPLE = 128
+_CONTEXT = Context(prec=50)
+
+
+class Rung(NamedTuple):
+    """Up to `size` messages cost `cost`, by a word of this shape, or by Weight if `delta` is 0."""
+
+    size: int
+    cost: int
+    delta: int
+    p: int
+
+
+class Bulk(NamedTuple):
+    """Past the top rung, G is the line `slope·log M + offset`, by words of this shape."""
+
+    delta: int
+    p: int
+    slope: int
+    """The cost of one bit, times `LOG_ONE`."""
+    offset: int
+
+
+@dataclass(frozen=True)
+class Ladder:
+    price: int
+    """The cost of one error."""
+    rungs: tuple[Rung, ...]
+    bulk: Bulk | None
+
+    def cost(self, messages: int) -> float:
+        """G, to the precision of a float. Past the top rung with no bulk word it has no bound."""
+        place = bisect_left(self.rungs, (messages,))
+        if place < len(self.rungs):
+            return self.rungs[place].cost
+        if self.bulk is None:
+            return math.inf
+        return self.bulk.slope / LOG_ONE * math.log2(messages) + self.bulk.offset
+
+    def bits(self, allowance: int) -> int:
+        """The largest b for which 2^b messages cost at most `allowance`, or 0 if none does."""
+        affordable = [rung.size for rung in self.rungs if rung.cost <= allowance]
+        bits = max(affordable, default=1).bit_length() - 1
+        if self.bulk:
+            on_line = (allowance - self.bulk.offset) * LOG_ONE // self.bulk.slope
+            if on_line >= self.rungs[-1].size.bit_length():
+                return on_line
+        return bits
+
+
+@lru_cache(maxsize=32)
+def build(n: int, t: int) -> Ladder:
+    """The ladder for blocks with `0 < t < n`."""
+    price = _price(n, t)
+    shapes = []
+    for delta in range(2, words.MAX_LENGTH + 1):
+        ideal = ((n + t) * delta + n) // (2 * n)
+        for p in range(ideal - 2, ideal + 3):
+            if 0 < p < delta and delta * USE <= price * p:
+                shapes.append((delta, p))
+    rungs = _climb(shapes, price)
+    return Ladder(price, rungs, _bulk(shapes, price, rungs, n, t))
+
+
+def _price(n: int, t: int) -> int:
+    with localcontext(_CONTEXT):
+        uses = (Decimal(n + t) / (2 * t)).ln() / (Decimal(2 * n) / (n + t)).ln()
+        return max(USE + 1, _floor(uses * USE + Decimal("0.5")))
+
+
+def _climb(shapes: list[tuple[int, int]], price: int) -> tuple[Rung, ...]:
+    """Try every candidate from the smallest up, each costed by the rungs below it."""
+    binomial = words.columns()
+    candidates = [(size, 0, 0, 0) for size in _WEIGHT_SIZES]
+    for delta, p in shapes:
+        for multiple in _MULTIPLES if delta <= _LONGEST_MULTIPLE else (1,):
+            candidates.append((multiple * binomial[p][delta], delta, p, multiple))
+    rungs, sizes, costs = [Rung(1, 0, 0, 0)], [1], [0]
+    for size, delta, p, multiple in sorted(candidates):
+        cost = _cost(delta, p, multiple, price, sizes, costs) if delta else (size - 1) * USE
+        if cost is None or (size == sizes[-1] and cost >= costs[-1]):
+            continue
+        keep = bisect_left(costs, cost, 1)
+        rungs[keep:], sizes[keep:], costs[keep:] = [Rung(size, cost, delta, p)], [size], [cost]
+    return tuple(rungs)
+
+
+def _cost(
+    delta: int, p: int, multiple: int, price: int, sizes: list[int], costs: list[int]
+) -> int | None:
+    """The most that one word and what follows it can cost, or None if that has no bound."""
+    left = words.fitting(delta, p)[:p]
+    if multiple > 1:
+        left = [multiple * fits for fits in left]
+    known = bisect_left(left, sizes[-1] + 1)
+    # More errors than that may lead back to this very rung, so they must pay for the word.
+    if not known or (known < p and delta * USE > price * known):
+        return None
+    after = map(costs.__getitem__, map(bisect_left, repeat(sizes), left[:known]))
+    worst: int = max(map(sub, after, range(0, known * price, price)))
+    return delta * USE + worst
+
+
+def _bulk(
+    shapes: list[tuple[int, int]], price: int, rungs: tuple[Rung, ...], n: int, t: int
+) -> Bulk | None:
+    binomial = words.columns()
+    best: tuple[int, int, int] | None = None
+    for delta, p in reversed(shapes):
+        if HEADROOM * binomial[p][delta] > rungs[-1].size:
+            continue
+        # The likeliest number of errors rules out most words at a glance.
+        uses, gain = _row(delta, p, min(p, delta * t // n), price)
+        if best and gain > 0 and uses > best[0] * gain:
+            continue
+        rows = [_row(delta, p, errors, price) for errors in range(p + 1)]
+        slope = max((-(-uses // gain) for uses, gain in rows if gain > 0), default=0)
+        if slope > 0 and all(uses <= slope * gain for uses, gain in rows):
+            best = min(best or (slope, delta, p), (slope, delta, p))
+    if not best:
+        return None
+    slope, delta, p = best
+    offset = max(
+        rung.cost - slope * _log_at_most(below.size + 1) // LOG_ONE**2
+        for below, rung in pairwise(rungs)
+    )
+    return Bulk(delta, p, slope, max(0, offset))
+
+
+def _row(delta: int, p: int, errors: int, price: int) -> tuple[int, int]:
+    """What a bulk word with `errors` errors costs net, and the least log M that it takes off."""
+    log = _log_factorials()
+    rounding = log[HEADROOM + 1] - 2 * log[HEADROOM] + log[HEADROOM - 1]  # log(1 + 1/HEADROOM)
+    ratio = log[delta] - log[p] - log[delta - p + errors] + log[errors]
+    return (delta * USE - price * errors) * LOG_ONE**2, ratio - rounding - _LOG_SLACK
+
+
+def _log_at_most(number: int) -> int:
+    """A logarithm of `number` from its top nine bits, rounded down."""
+    log = _log_factorials()
+    shift = max(0, number.bit_length() - 9)
+    top = number >> shift
+    return shift * LOG_ONE + log[top] - log[top - 1]
+
+
+@cache
+def _log_factorials() -> list[int]:
+    """`log i!` up to the longest word, as the sum of each factor's logarithm rounded down."""
+    logs = [0, 0]
+    with localcontext(_CONTEXT):
+        scale = LOG_ONE / Decimal(2).ln()
+        for i in range(2, words.MAX_LENGTH + 1):
+            logs.append(_floor(Decimal(i).ln() * scale) if i % 2 else logs[i // 2] + LOG_ONE)
+    return list(accumulate(logs))
+
+
+def _floor(number: Decimal) -> int:
+    return int(number.to_integral_value(ROUND_FLOOR))

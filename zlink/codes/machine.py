@@ -1,0 +1,112 @@
+"""The state machine that both ends advance on the received bits.
+
+A strategy is a `MachineCode` that says which step to play from each public state.
+"""
+
+import math
+from abc import abstractmethod
+
+from bitarray import bitarray
+
+from zlink.codes.base import Code, Decoder, Encoder, State
+from zlink.codes.steps import Outcome, Step
+from zlink.errors import ChannelError
+
+
+class MachineCode(Code):
+    @abstractmethod
+    def choose(self, eligible: int, uses_left: int, errors_left: int | None) -> Step:
+        """The step to play from a public state with two or more messages. A pure function."""
+
+    def pressure(self, eligible: int, uses_left: int, errors_left: int) -> float:
+        """How hard a state is for this plan: of two with equal uses left, the worse is higher.
+
+        This guides an adversary, and has no part in the bits sent.
+        """
+        return math.log2(eligible)
+
+    def decoder(self) -> Decoder:
+        return _Decoder(self)
+
+    def _encoder(self, message: int) -> Encoder:
+        return _Encoder(self, message)
+
+
+class _Machine:
+    """The public state, and the step that it calls for. It does not know which end holds it."""
+
+    __slots__ = ("code", "eligible", "errors_left", "expects", "step", "uses_left")
+
+    def __init__(self, code: MachineCode) -> None:
+        self.code = code
+        self.eligible = code.messages
+        self.uses_left = code.n
+        self.errors_left = code.t
+        self.step = code.choose(max(2, code.messages), code.n, code.t)
+        self.expects = self.step.uses(self.eligible) if self.eligible > 1 else 0
+
+    def advance(self, received: bitarray) -> Outcome:
+        outcome = self.step.observe(self.eligible, self.errors_left, received)
+        if self.errors_left is not None:
+            if outcome.errors > self.errors_left:
+                raise ChannelError(f"more 1s fell than the budget of {self.code.t} allows")
+            self.errors_left -= outcome.errors
+        self.eligible = outcome.eligible
+        self.uses_left -= len(received)
+        if self.eligible == 1:
+            self.expects = 0
+        elif not self.step.final:
+            self.step = self.code.choose(self.eligible, self.uses_left, self.errors_left)
+            self.expects = self.step.uses(self.eligible)
+        return outcome
+
+
+class _Encoder(Encoder):
+    def __init__(self, code: MachineCode, message: int) -> None:
+        super().__init__(code)
+        self._machine = _Machine(code)
+        self._index = message
+        self.done = not self._machine.expects
+
+    def _next_burst(self) -> bitarray:
+        return self._machine.step.encode(self._machine.eligible, self._index)
+
+    def _advance(self, sent: bitarray, received: bitarray) -> None:
+        step = self._machine.step
+        self._index = step.narrow(self._machine.advance(received), self._index, sent)
+        self.done = not self._machine.expects
+
+
+class _Decoder(Decoder):
+    def __init__(self, code: MachineCode) -> None:
+        super().__init__(code)
+        self._machine = _Machine(code)
+        self._history: list[tuple[Step, Outcome]] = []
+        self._errors = 0
+        self.expects = self._machine.expects
+
+    @property
+    def state(self) -> State:
+        machine = self._machine
+        return State(machine.eligible, machine.uses_left, machine.errors_left)
+
+    @property
+    def step(self) -> Step:
+        return self._machine.step
+
+    @property
+    def errors(self) -> int:
+        _ = self.message
+        return self._errors
+
+    def _advance(self, received: bitarray) -> None:
+        self._history.append((self._machine.step, self._machine.advance(received)))
+        self.expects = self._machine.expects
+
+    def _decode(self) -> int:
+        index = 0
+        for step, outcome in reversed(self._history):
+            index = step.widen(outcome, index)
+            if index or not step.final:  # The 0s that close Weight were sent as 0s.
+                self._errors += outcome.errors
+        return index

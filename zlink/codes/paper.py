@@ -1,0 +1,133 @@
+"""The published scheme: one fixed word shape, sized by a backward recursion."""
+
+import math
+from array import array
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+
+from zlink.codes import words
+from zlink.codes.machine import MachineCode
+from zlink.codes.request import Progress, Request
+from zlink.codes.steps import UNCODED, WEIGHT, Step, partition, weight_is_open
+from zlink.errors import PlanError
+
+MAX_STATES = 1 << 25
+"""The most that n·t may be: the recursion visits about that many states."""
+
+_EXHAUSTIVE_STATES = 1 << 13
+_PATIENCE = 3
+
+
+class PaperCode(MachineCode):
+    t: int
+
+    def __init__(self, n: int, t: int, messages: int, delta: int, p: int) -> None:
+        super().__init__("paper", n, t, messages, {"delta": delta, "p": p})
+        self.word = partition(delta, p)
+
+    def choose(self, eligible: int, uses_left: int, errors_left: int | None) -> Step:
+        if not errors_left:
+            return UNCODED
+        return WEIGHT if weight_is_open(eligible, uses_left, errors_left) else self.word
+
+    def pressure(self, eligible: int, uses_left: int, errors_left: int) -> float:
+        table = _log_capacities(self.n, self.t, self.word.delta, self.word.p)
+        return math.log2(eligible) - table[max(0, uses_left) // self.word.delta][errors_left]
+
+    def _plan_lines(self) -> Iterable[str]:
+        return [f"{self.word.delta} {self.word.p}"]
+
+
+def plan(request: Request) -> PaperCode:
+    n, t = request.block()
+    delta, p = request.whole("delta"), request.whole("p")
+    longest = words.MAX_LENGTH
+    if delta is not None and not 2 <= delta <= longest:
+        raise PlanError(f"delta must be from 2 to {longest}, not {delta}")
+    if p is not None and not 0 < p < (delta or longest):
+        raise PlanError(f"p must be from 1 to {(delta or longest) - 1}, below delta, not {p}")
+    if delta is None or p is None:
+        delta, p = _search(n, t, delta, p, request.progress)
+
+    def largest() -> int:
+        request.progress(f"sizing δ={delta}, p={p}")
+        return capacity(n, t, delta, p)
+
+    return PaperCode(n, t, request.settle(largest), delta, p)
+
+
+@lru_cache(maxsize=256)
+def capacity(n: int, t: int, delta: int, p: int) -> int:
+    """`F(n, t)`: the most messages that the scheme is sure to tell apart."""
+    (last,) = deque(levels(n, t, delta, p), maxlen=1)
+    return last[t]
+
+
+@lru_cache(maxsize=4)
+def _log_capacities(n: int, t: int, delta: int, p: int) -> list[Sequence[float]]:
+    return [array("d", [math.log2(size or 1) for size in row]) for row in levels(n, t, delta, p)]
+
+
+def levels(n: int, t: int, delta: int, p: int) -> Iterator[list[int]]:
+    """`F(uses, errors)` for all errors up to `t`, one row for each uses left that a block meets.
+
+    The rows rise from `n mod delta` to `n`. A state that no block can reach holds 0.
+    """
+    if n * t > MAX_STATES:
+        raise PlanError(
+            f"sizing the paper's code takes too long past n·t = {MAX_STATES}; "
+            f"at n={n} ask for t={MAX_STATES // n} or less, or use the adaptive strategy"
+        )
+    fitting = words.fitting(delta, p)
+    addresses = fitting[-1]
+    row: list[int] = []
+    for uses in range(n % delta, n + 1, delta):
+        fewest = max(1, t - (n - uses) // delta * p)
+        most = min(t, uses - 1)  # With more errors than that, one message is all there is.
+        after, row = row, [1 << uses] + [0] * (fewest - 1)
+        for errors in range(fewest, most + 1):
+            size = 0
+            if after:
+                # f div E · K + f mod E, for the f and the E of each number of errors in the word
+                size = min(
+                    f + f // fits * (addresses - fits)
+                    for f, fits in zip(after[errors::-1], fitting, strict=False)
+                )
+            row.append(max(size, uses - errors + 1))
+        row += [1] * (t + 1 - len(row))
+        yield row
+
+
+def _search(
+    n: int, t: int, delta: int | None, p: int | None, progress: Progress
+) -> tuple[int, int]:
+    """The best shape that keeps what the caller fixed.
+
+    Small blocks try every weight. Large ones try those next to the ideal share of ones, and all
+    walk away from a likely length until it has stopped paying.
+    """
+    sizes: dict[tuple[int, int], int] = {}
+
+    def best_at(length: int) -> int:
+        ideal = length * (n + t) // (2 * n)
+        weights = range(1, length) if n * t <= _EXHAUSTIVE_STATES else range(ideal, ideal + 2)
+        shapes = [(length, ones) for ones in ([p] if p else weights) if 0 < ones < length]
+        for shape in shapes:
+            progress(f"sizing δ={shape[0]}, p={shape[1]}")
+            sizes[shape] = capacity(n, t, *shape)
+        return max((sizes[shape] for shape in shapes), default=0)
+
+    if delta:
+        best_at(delta)
+    else:
+        start = p + 1 if p else max(2, n.bit_length() - 1)
+        best = 0
+        for lengths in (range(start, words.MAX_LENGTH + 1), range(start - 1, 1, -1)):
+            misses = 0
+            for length in lengths:
+                size = best_at(length)
+                best, misses = (size, 0) if size > best else (best, misses + 1)
+                if misses == _PATIENCE:
+                    break
+    return max(sorted(sizes), key=sizes.__getitem__)

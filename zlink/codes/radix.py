@@ -1,0 +1,31 @@
+"""Big integers as digits in a mixed radix, most significant first.
+
+Long numbers are halved first. Taking off one digit at a time would pass over the whole number
+for every digit, and make long blocks cost more per bit than short ones.
+"""
+
+from collections.abc import Sequence
+from math import prod
+
+_SHORT = 12
+
+
+def split(number: int, radices: Sequence[int]) -> list[int]:
+    """The digits of `number`, which must be below the product of `radices`."""
+    if len(radices) > _SHORT:
+        half = len(radices) // 2
+        high, low = divmod(number, prod(radices[half:]))
+        return split(high, radices[:half]) + split(low, radices[half:])
+    digits = [0] * len(radices)
+    for place in range(len(radices) - 1, 0, -1):
+        number, digits[place] = divmod(number, radices[place])
+    digits[0] = number
+    return digits
+
+
+def join(digits: Sequence[int], radices: Sequence[int]) -> int:
+    """The number that `split` would turn into `digits`."""
+    number = 0
+    for digit, radix in zip(digits, radices, strict=True):
+        number = number * radix + digit
+    return number

@@ -1,0 +1,41 @@
+"""The baseline without feedback: each bit t+1 times, so that one copy of every 1 gets through."""
+
+from bitarray import bitarray
+from bitarray.util import ba2int
+
+from zlink.codes.request import MAX_N, Request
+from zlink.codes.scheme import Player, Scheme
+from zlink.errors import PlanError
+
+
+class RepetitionCode(Scheme):
+    t: int
+
+    def player(self, message: int | None) -> Player:
+        return _Player((self.messages - 1).bit_length(), self.t + 1, message or 0)
+
+
+class _Player(Player):
+    def __init__(self, width: int, copies: int, message: int) -> None:
+        self.expects = width * copies
+        self._digits = f"{message:0{width}b}"
+        self._copies = copies
+        self._heard = bitarray()
+
+    def send(self) -> bitarray:
+        return bitarray("".join(digit * self._copies for digit in self._digits))
+
+    def advance(self, received: bitarray) -> None:
+        self._heard, self.expects = received, 0
+
+    def decode(self) -> int:
+        starts = range(0, len(self._heard), self._copies)
+        return ba2int(bitarray([self._heard[i : i + self._copies].any() for i in starts]))
+
+
+def plan(request: Request) -> RepetitionCode:
+    n, t = request.block()
+    messages = request.settle(lambda: 1 << n // (t + 1))
+    if (messages - 1).bit_length() * (t + 1) > 2 * MAX_N:
+        raise PlanError(f"even unchecked, that is far more than the {n // (t + 1)} bits that fit")
+    return RepetitionCode("repetition", n, t, messages)

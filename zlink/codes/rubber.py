@@ -1,0 +1,124 @@
+"""The rubber method, reconstructed for the Z-channel.
+
+A message is a word with no 0 followed by `r` ones. That pattern is the rubber: on the stack of
+received bits it turns back into the 1 that fell, so each error costs `r` uses.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+
+from bitarray import bitarray
+
+from zlink.codes.request import Request
+from zlink.codes.scheme import Player, Scheme
+from zlink.errors import PlanError
+
+MAX_RUBBER = 64
+
+
+class _Words:
+    """The words of one length without the rubber, numbered in ascending order.
+
+    W(i) ways remain to fill the i bits after a 0, and a word's rank sums W(i) over its ones.
+    W is the sum of its last `r` values, which also runs backwards, so no table is kept.
+    """
+
+    def __init__(self, r: int, length: int, at_least: int = 1, longest: int = 0) -> None:
+        """Longer than `length`, up to `longest`, if that is what `at_least` words take."""
+        self.r = r
+        self.length = 0
+        self.count = 1
+        self._top = deque([0] * (r - 1) + [1, 1], maxlen=r + 1)  # W(length - r) to W(length)
+        while self.length < length or (self.count < at_least and self.length < longest):
+            self.count += self._top[-1]
+            self._top.append(2 * self._top[-1] - self._top[0])
+            self.length += 1
+
+    def _weights(self) -> Iterator[int]:
+        """W(length - 1) down to W(0)."""
+        window = self._top.copy()
+        for _ in range(self.length):
+            window.appendleft(2 * window[-2] - window[-1])
+            yield window[-1]
+
+    def rank(self, word: bitarray) -> int:
+        return sum(weight for weight, bit in zip(self._weights(), word, strict=True) if bit)
+
+    def unrank(self, number: int) -> bitarray:
+        word = bitarray(self.length)
+        for position, weight in enumerate(self._weights()):
+            if number >= weight:
+                number -= weight
+                word[position] = 1
+        return word
+
+
+class RubberCode(Scheme):
+    def __init__(self, n: int, t: int, messages: int, words: _Words) -> None:
+        super().__init__("rubber", n, t, messages, {"r": words.r})
+        self._words = words
+
+    def player(self, message: int | None) -> Player:
+        return _Player(self._words, self.n if self.messages > 1 else 0, message)
+
+    def _plan_lines(self) -> Iterable[str]:
+        return [str(self._words.r)]
+
+
+class _Player(Player):
+    def __init__(self, words: _Words, uses: int, message: int | None) -> None:
+        self.expects = min(1, uses)
+        self._uses_left = uses
+        self._words = words
+        self._rubber = bitarray("0" + "1" * words.r)
+        self._word = bitarray() if message is None else words.unrank(message)
+        self._stack = bitarray()
+        self._agreed = 0
+        """How many bits at the bottom of the stack are the word's."""
+
+    def send(self) -> bitarray:
+        if self._agreed == len(self._word):
+            return bitarray("0")
+        if self._agreed < len(self._stack):
+            return bitarray("1")
+        return self._word[self._agreed : self._agreed + 1]
+
+    def advance(self, received: bitarray) -> None:
+        stack = self._stack
+        stack += received
+        while stack[-len(self._rubber) :] == self._rubber:
+            stack[-len(self._rubber) :] = bitarray("1")
+        top = len(stack) - 1
+        if self._agreed >= top:
+            self._agreed = top + (stack[top:] == self._word[top : top + 1])
+        self._uses_left -= 1
+        self.expects = min(1, self._uses_left)
+
+    def decode(self) -> int | None:
+        length = self._words.length
+        return self._words.rank(self._stack[:length]) if len(self._stack) >= length else None
+
+
+def plan(request: Request) -> RubberCode:
+    n, t = request.block()
+    r = request.whole("r")
+    if r is None:
+        r = _best(n, t)
+    if not 2 <= r <= MAX_RUBBER:
+        raise PlanError(f"r must be from 2 to {MAX_RUBBER}, not {r}")
+    words = _Words(r, n - r * t, request.messages or 1, longest=n)
+    messages = request.settle(lambda: _Words(r, n - r * t).count)
+    if messages > words.count:
+        most = words.count.bit_length() - 1
+        raise PlanError(f"even unchecked, {n} uses hold at most {most} bits with r={r}")
+    return RubberCode(n, t, messages, words)
+
+
+@lru_cache(maxsize=64)
+def _best(n: int, t: int) -> int:
+    """A longer rubber leaves more words but a shorter message, so the count has one peak."""
+    r, most = 2, _Words(2, n - 2 * t).count
+    while r < MAX_RUBBER and (count := _Words(r + 1, n - (r + 1) * t).count) > most:
+        r, most = r + 1, count
+    return r

@@ -1,0 +1,105 @@
+"""The frame for codes that are not on the state machine: the baselines, and users' own.
+
+Such a code writes one `Player`, which both ends run. The sender's also knows the message, and
+so can tell at the end whether the receiver's has found it.
+"""
+
+from abc import ABC, abstractmethod
+
+from bitarray import bitarray
+
+from zlink.codes.base import Code, Decoder, Encoder, State
+from zlink.errors import ChannelError
+
+
+class Player(ABC):
+    expects: int
+    """The length of the next burst, or 0 once the block is over."""
+    eligible: int | None = None
+
+    @abstractmethod
+    def send(self) -> bitarray:
+        """The next burst. Only the sender's player is asked."""
+
+    @abstractmethod
+    def advance(self, received: bitarray) -> None:
+        """May raise `ChannelError`."""
+
+    @abstractmethod
+    def decode(self) -> int | None:
+        """The message at the end of the block, or None if the bits spell none."""
+
+
+class Scheme(Code):
+    @abstractmethod
+    def player(self, message: int | None) -> Player:
+        """The sender's player, or with no message the receiver's."""
+
+    def decoder(self) -> Decoder:
+        return _Decoder(self)
+
+    def _encoder(self, message: int) -> Encoder:
+        return _Encoder(self, message)
+
+
+class _Encoder(Encoder):
+    """It does not count errors: a block past its budget that still comes out right is good."""
+
+    def __init__(self, code: Scheme, message: int) -> None:
+        super().__init__(code)
+        self._message = message
+        self._player = code.player(message)
+        self.done = not self._player.expects
+
+    def _next_burst(self) -> bitarray:
+        return self._player.send()
+
+    def _advance(self, sent: bitarray, received: bitarray) -> None:
+        self._player.advance(received)
+        if not self._player.expects:
+            if self._player.decode() != self._message:
+                raise ChannelError("the received bits do not decode to the message")
+            self.done = True
+
+
+class _Decoder(Decoder):
+    code: Scheme
+
+    def __init__(self, code: Scheme) -> None:
+        super().__init__(code)
+        self._player = code.player(None)
+        self._heard = bitarray()
+        self._message = 0
+        self.expects = self._player.expects
+
+    @property
+    def state(self) -> State:
+        eligible = 1 if self.done else self._player.eligible
+        return State(eligible, self.code.n - self.uses, None)
+
+    @property
+    def step(self) -> str:
+        return self.code.strategy.capitalize()
+
+    @property
+    def errors(self) -> int:
+        sender = self.code.player(self.message)
+        position = ones = 0
+        while position < len(self._heard) and (length := sender.expects):
+            ones += sender.send().count()
+            sender.advance(self._heard[position : position + length])
+            position += length
+        return max(0, ones - self._heard.count())
+
+    def _advance(self, received: bitarray) -> None:
+        self._heard += received
+        self._player.advance(received)
+        if not self._player.expects:
+            message = self._player.decode()
+            if message is None or not 0 <= message < self.code.messages:
+                raise ChannelError("no message fits the received bits")
+            self._message = message
+        self.expects = self._player.expects
+
+    def _decode(self) -> int:
+        return self._message

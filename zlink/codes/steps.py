@@ -1,0 +1,253 @@
+"""The three steps. Each cuts the eligible messages down by what one burst shows.
+
+A step holds no state. The sender follows its message's index through `narrow`, and the receiver
+comes back from the last index, 0, through `widen`, which is the inverse.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from math import comb, prod
+from typing import NamedTuple
+
+from bitarray import bitarray
+from bitarray.util import ba2int, int2ba
+
+from zlink.codes import radix, words
+from zlink.errors import ChannelError
+
+HEADROOM = 256
+"""A bulk step leaves at least this many messages in a segment, so that rounding costs little."""
+
+
+class Outcome(NamedTuple):
+    """What one received burst shows to everyone."""
+
+    received: bitarray
+    eligible: int
+    errors: int
+    """What to take from the errors left."""
+
+    # For Partition alone:
+    size: int = 0
+    """The messages in a short segment."""
+    long: int = 0
+    """How many segments, the first ones, hold one message more."""
+    fitting_long: int = 0
+    """How many of those have an address that fits the received bits."""
+    fits: Sequence[int] = ()
+    """How many words fit each received word."""
+
+
+class Step(ABC):
+    final = False
+    """Whether, once begun, this step is played until the block is over."""
+
+    @abstractmethod
+    def uses(self, eligible: int) -> int:
+        """The length of the burst."""
+
+    @abstractmethod
+    def encode(self, eligible: int, index: int) -> bitarray:
+        """The burst for the message at `index` among the eligible ones."""
+
+    @abstractmethod
+    def observe(self, eligible: int, errors_left: int | None, received: bitarray) -> Outcome:
+        """Read a received burst. Raises `ChannelError` if no message fits it."""
+
+    @abstractmethod
+    def narrow(self, outcome: Outcome, index: int, sent: bitarray) -> int:
+        """The message's index after the burst. Raises `ChannelError` if it dropped out."""
+
+    @abstractmethod
+    def widen(self, outcome: Outcome, index: int) -> int:
+        """The message's index before the burst."""
+
+
+@dataclass(frozen=True)
+class Partition(Step):
+    """Cut the messages into even segments, and send the address of the one that holds ours.
+
+    An address is `words` words of `delta` bits with `p` ones, so each missing 1 is a seen error.
+    """
+
+    delta: int
+    p: int
+    words: int = 1
+
+    def __str__(self) -> str:
+        return f"Partition({self.delta}, {self.p}, {self.words})"
+
+    @cached_property
+    def radix(self) -> int:
+        """How many words there are."""
+        return comb(self.delta, self.p)
+
+    @cached_property
+    def addresses(self) -> int:
+        return int(self.radix**self.words)
+
+    @cached_property
+    def fitting(self) -> list[int]:
+        """How many words fit a received word, by the number of ones that it lost."""
+        return words.fitting(self.delta, self.p)
+
+    @cached_property
+    def _radices(self) -> list[int]:
+        return [self.radix] * self.words
+
+    @cached_property
+    def _slices(self) -> list[slice]:
+        return [slice(i * self.delta, (i + 1) * self.delta) for i in range(self.words)]
+
+    def uses(self, eligible: int) -> int:
+        return self.delta * self.words
+
+    def encode(self, eligible: int, index: int) -> bitarray:
+        address, _ = _locate(index, *divmod(eligible, self.addresses))
+        burst = bitarray()
+        for digit in radix.split(address, self._radices):
+            burst += words.unrank(digit, self.delta, self.p)
+        return burst
+
+    def observe(self, eligible: int, errors_left: int | None, received: bitarray) -> Outcome:
+        fallen = [self.p - received[word].count() for word in self._slices]
+        if min(fallen) < 0:
+            raise ChannelError(f"a word arrived with more than its {self.p} ones: a 0 became a 1")
+        fits = [self.fitting[lost] for lost in fallen]
+        fitting = prod(fits)
+        size, long = divmod(eligible, self.addresses)
+        fitting_long = self._fitting_below(long, received, fits, fitting)
+        left = size * fitting + fitting_long
+        if not left:
+            raise ChannelError("no message fits the received bits: a 0 became a 1")
+        return Outcome(received, left, sum(fallen), size, long, fitting_long, fits)
+
+    def narrow(self, outcome: Outcome, index: int, sent: bitarray) -> int:
+        _, offset = _locate(index, outcome.size, outcome.long)
+        zeros = ~outcome.received
+        digits = [words.rank(sent[word][zeros[word]]) for word in self._slices]
+        segment = radix.join(digits, outcome.fits)
+        return _index(segment, offset, outcome.size, outcome.fitting_long)
+
+    def widen(self, outcome: Outcome, index: int) -> int:
+        segment, offset = _locate(index, outcome.size, outcome.fitting_long)
+        digits = []
+        for where, digit in zip(self._slices, radix.split(segment, outcome.fits), strict=True):
+            word = outcome.received[where]
+            ones = word.count()
+            if ones < self.p:
+                word[~word] = words.unrank(digit, self.delta - ones, self.p - ones)
+            digits.append(words.rank(word))
+        return _index(radix.join(digits, self._radices), offset, outcome.size, outcome.long)
+
+    def _fitting_below(self, limit: int, received: bitarray, fits: list[int], fitting: int) -> int:
+        """How many of the `fitting` addresses are below the address `limit`."""
+        below = 0
+        place = self.addresses
+        for word, choices in zip(self._slices, fits, strict=True):
+            place //= self.radix
+            fitting //= choices
+            digit, limit = divmod(limit, place)
+            smaller, tied = words.fitting_below(digit, received[word], self.p)
+            below += smaller * fitting
+            if not tied:
+                break
+        return below
+
+
+@lru_cache(maxsize=8192)
+def partition(delta: int, p: int, words: int = 1) -> Partition:
+    """A shared `Partition`, whose constants are worked out once."""
+    return Partition(delta, p, words)
+
+
+def bulk_step(delta: int, p: int, eligible: int) -> Partition:
+    """As many words of this shape as leave `HEADROOM` messages in every segment, or else one."""
+    segments = eligible // HEADROOM
+    count = max(1, (segments.bit_length() - 1) // partition(delta, p).radix.bit_length())
+    while partition(delta, p, count + 1).addresses <= segments:
+        count += 1
+    return partition(delta, p, count)
+
+
+def _locate(index: int, size: int, long: int) -> tuple[int, int]:
+    """The segment of `index` and its offset there, when the first `long` have one more."""
+    if index < long * (size + 1):
+        return divmod(index, size + 1)
+    return divmod(index - long, size)
+
+
+def _index(segment: int, offset: int, size: int, long: int) -> int:
+    return segment * size + min(segment, long) + offset
+
+
+@dataclass(frozen=True)
+class Weight(Step):
+    """Send 1s until as many have arrived as the index says, and then 0s, one use at a time.
+
+    A received 0 costs an error to every message but the first, which has nothing left to send.
+    So a 0 that arrives with no errors left singles out the first.
+    """
+
+    final = True
+
+    def __str__(self) -> str:
+        return "Weight"
+
+    def uses(self, eligible: int) -> int:
+        return 1
+
+    def encode(self, eligible: int, index: int) -> bitarray:
+        return bitarray("1" if index else "0")
+
+    def observe(self, eligible: int, errors_left: int | None, received: bitarray) -> Outcome:
+        if received[0]:
+            return Outcome(received, eligible - 1, 0)
+        return Outcome(received, 1, 0) if errors_left == 0 else Outcome(received, eligible, 1)
+
+    def narrow(self, outcome: Outcome, index: int, sent: bitarray) -> int:
+        index -= outcome.received[0]
+        if index >= outcome.eligible:
+            raise ChannelError("a 1 fell after the error budget was spent")
+        return index
+
+    def widen(self, outcome: Outcome, index: int) -> int:
+        return index + outcome.received[0]
+
+
+@dataclass(frozen=True)
+class Uncoded(Step):
+    """Send the index in plain binary. Only for when no errors are left."""
+
+    def __str__(self) -> str:
+        return "Uncoded"
+
+    def uses(self, eligible: int) -> int:
+        return (eligible - 1).bit_length()
+
+    def encode(self, eligible: int, index: int) -> bitarray:
+        return int2ba(index, self.uses(eligible), "big")
+
+    def observe(self, eligible: int, errors_left: int | None, received: bitarray) -> Outcome:
+        if ba2int(received) >= eligible:
+            raise ChannelError("no message fits the received bits: a 0 became a 1")
+        return Outcome(received, 1, 0)
+
+    def narrow(self, outcome: Outcome, index: int, sent: bitarray) -> int:
+        if sent != outcome.received:
+            raise ChannelError("a 1 fell after the error budget was spent")
+        return 0
+
+    def widen(self, outcome: Outcome, index: int) -> int:
+        return ba2int(outcome.received)
+
+
+WEIGHT = Weight()
+UNCODED = Uncoded()
+
+
+def weight_is_open(eligible: int, uses_left: int, errors_left: int) -> bool:
+    """Whether Weight would end the block in time, whatever the adversary does."""
+    return eligible <= uses_left - errors_left + 1

@@ -1,0 +1,78 @@
+"""Text that comes from people, and text that goes back to them."""
+
+import codecs
+import difflib
+from collections.abc import Iterable
+
+from zlink.errors import UsageError
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def decode(data: bytes, name: str) -> str:
+    """The text of the file `name` as an editor shows it, with every line ending as a newline."""
+    try:
+        text = data.decode(encoding_of(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise UsageError(
+            f"{name}, line {line}: this is not {error.encoding.upper()} text; save it as UTF-8"
+        ) from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def encoding_of(data: bytes) -> str:
+    """The encoding of a text file that begins with `data`."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Our files begin with an ASCII character, so UTF-16 without a mark has a zero in two bytes.
+    if data[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if data[:1] == b"\0" else "utf-8"
+
+
+def fold(name: str) -> str:
+    """The one spelling of a key or a name: lower case, with `_` between its words."""
+    return name.strip().lower().replace("-", "_")
+
+
+def choose(name: str, known: Iterable[str], what: str) -> str:
+    """The entry of `known` that `name` spells, or a `UsageError` that suggests the nearest."""
+    spellings = {fold(entry): entry for entry in known}
+    if fold(name) in spellings:
+        return spellings[fold(name)]
+    near = difflib.get_close_matches(fold(name), spellings, n=1, cutoff=0.5)
+    if near:
+        cure = f"did you mean {spellings[near[0]]!r}?"
+    elif spellings:
+        cure = f"choose from {', '.join(spellings.values())}"
+    else:
+        cure = "there are none to choose from"
+    raise UsageError(f"unknown {what} {name!r}; {cure}")
+
+
+def printable(text: str) -> str:
+    """`text` with everything that could steer a terminal or split a log line spelled out."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def count(number: int) -> str:
+    """A message count for a reader: in full while it is short, and as a power of two after."""
+    if -(10**15) < number < 10**15:
+        return str(number)
+    if number < 0:
+        return f"-{count(-number)}"
+    bits = number.bit_length() - 1
+    if number == 1 << bits:
+        return f"2^{bits}"
+    return f"{(number * 100 >> bits) / 100:.2f}·2^{bits}"
