@@ -1,0 +1,82 @@
+"""Asymptotic rates, in bits per channel use, when a share `tau` of all uses may be errors."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+from zlink.errors import UsageError
+
+_GRID = 64
+
+
+def _share(name: str, value: float) -> float:
+    if not 0 <= value <= 1:
+        raise UsageError(f"{name} must be from 0 to 1, not {value}")
+    return value
+
+
+def _x_log_x(x: float) -> float:
+    return x * math.log2(x) if x > 0 else 0.0
+
+
+def _entropy(x: float) -> float:
+    return -_x_log_x(x) - _x_log_x(1 - x)
+
+
+def _last(holds: Callable[[float], bool], low: float, high: float) -> float:
+    """The largest value that `holds`, if all below it do and none above."""
+    if holds(high):
+        return high
+    for _ in range(52):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def lower_bound(tau: float) -> float:
+    """Theorem 1: the rate that the paper's code reaches."""
+    _share("tau", tau)
+    return max(0.0, 1 + tau - _x_log_x(1 + tau) + _x_log_x(tau))
+
+
+def upper_bound(tau: float) -> float:
+    """Theorem 3: no code with feedback does better."""
+    if _share("tau", tau) == 1:
+        return 0.0
+
+    def rate(early: float) -> float:
+        """The best rate against an adversary that spends `early` of `tau` on a prefix."""
+        late = (tau - early) / (1 - early)
+
+        def fits(weight: float) -> bool:
+            return _entropy(weight) + weight * _entropy(min(late / weight, 0.5)) <= 1
+
+        return (1 - early) * _entropy(_last(fits, 0.0, 0.5))
+
+    # The rate has more than one dip, so look everywhere first, and then ever closer.
+    low, high = 0.0, tau
+    for _ in range(4):
+        step = (high - low) / _GRID
+        best = min((min(tau, low + i * step) for i in range(_GRID + 1)), key=rate)
+        low, high = max(0.0, best - step), min(tau, best + step)
+    return rate(best)
+
+
+def rubber_rate(tau: float) -> float:
+    """The rate of the rubber method, with the best length of rubber."""
+    if _share("tau", tau) == 0:
+        return 1.0
+    return max(0.0, *((1 - r * tau) * _growth(r) for r in range(2, 65)))
+
+
+@cache
+def _growth(r: int) -> float:
+    """The bits per symbol of words without a run of `r` ones."""
+    return math.log2(_last(lambda z: z**r <= sum(z**i for i in range(r)), 1.0, 2.0))
+
+
+def capacity(epsilon: float) -> float:
+    """Shannon's capacity of the Z-channel on which each 1 falls with probability `epsilon`."""
+    if _share("epsilon", epsilon) == 1:
+        return 0.0
+    return math.log1p((1 - epsilon) * epsilon ** (epsilon / (1 - epsilon))) / math.log(2)
