@@ -1,0 +1,1 @@
+"""Who picks the errors, and the channel that holds them to the model. No I/O."""

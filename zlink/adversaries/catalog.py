@@ -1,0 +1,89 @@
+"""The adversaries by name, and the `NAME[:key=value,...]` that picks one."""
+
+import inspect
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from zlink import options
+from zlink.adversaries.base import Adversary
+from zlink.adversaries.noise import (
+    BurstErrors,
+    GilbertErrors,
+    NoErrors,
+    PeriodicErrors,
+    RandomErrors,
+)
+from zlink.adversaries.pattern import PatternErrors
+from zlink.adversaries.replay import ReplayErrors
+from zlink.adversaries.script import ScriptErrors
+from zlink.adversaries.tactics import EndgameErrors, FirstErrors, WorstErrors
+from zlink.errors import UsageError
+from zlink.text import choose
+
+BUILT_IN: dict[str, type[Adversary]] = {
+    "none": NoErrors,
+    "random": RandomErrors,
+    "first": FirstErrors,
+    "burst": BurstErrors,
+    "periodic": PeriodicErrors,
+    "gilbert": GilbertErrors,
+    "endgame": EndgameErrors,
+    "worst": WorstErrors,
+}
+FROM_FILE: dict[str, type[Adversary]] = {
+    "pattern": PatternErrors,
+    "script": ScriptErrors,
+    "replay": ReplayErrors,
+}
+_ALL = BUILT_IN | FROM_FILE
+
+# A file's name may hold commas, so only what looks like an option is taken off its end.
+_TRAILING_OPTIONS = re.compile(r"(.*?)((?:,\s*[\w-]+\s*=[^,/]*)*)", re.DOTALL)
+
+
+class Spec(NamedTuple):
+    name: str
+    file: str | None
+    options: dict[str, Any]
+
+    def __str__(self) -> str:
+        parts = [self.file] if self.file else []
+        parts += [f"{key}={value}" for key, value in self.options.items()]
+        return f"{self.name}:{','.join(parts)}" if parts else self.name
+
+
+def parse(text: str) -> Spec:
+    """Check a spec's name and options. Nothing is opened or run."""
+    name, _, rest = text.partition(":")
+    name = choose(name, _ALL, "adversary")
+    file = None
+    if name in FROM_FILE:
+        split = _TRAILING_OPTIONS.fullmatch(rest)
+        if not split or not split[1].strip():
+            raise UsageError(f"the {name} adversary needs a file, as in {name}:FILE")
+        file, rest = split[1].strip(), split[2]
+    raw: dict[str, str] = {}
+    for item in filter(str.strip, rest.split(",")):
+        key, equals, value = item.partition("=")
+        if not equals:
+            raise UsageError(f"an option of {name} is written key=value, not {item.strip()!r}")
+        if key.strip() in raw:
+            raise UsageError(f"{key.strip()} is set twice")
+        raw[key.strip()] = value.strip()
+    return Spec(name, file, options.convert(_ALL[name], raw, f"{name} option"))
+
+
+def build(spec: Spec, *content: object) -> Adversary:
+    """The adversary. One that has a file is handed its `content`, since nothing here reads."""
+    arguments = (spec.file, *content) if spec.file else ()
+    return _ALL[spec.name](*arguments, **spec.options)
+
+
+def describe() -> Iterator[tuple[str, str]]:
+    """Each adversary and then each of its options, with what it does."""
+    for name, kind in _ALL.items():
+        yield f"{name}:FILE" if name in FROM_FILE else name, inspect.getdoc(kind) or ""
+        for option in options.options_of(kind).values():
+            default = "" if option.default is None else f" [default: {option.default}]"
+            yield f"  {option.name}=", option.help + default

@@ -1,0 +1,149 @@
+"""The Z-channel itself: it asks an adversary, and grants only what the model allows."""
+
+import operator
+import secrets
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+from typing import Literal
+
+from bitarray import bitarray
+from bitarray.util import count_and, count_n
+
+from zlink.adversaries.base import Adversary, Burst, Place
+from zlink.adversaries.noise import Tape, coin_flips
+from zlink.codes.base import Code
+from zlink.errors import AdversaryError, UsageError
+from zlink.options import Count, Probability, Seed, option
+
+Budget = Count | Literal["t", "none"]
+
+
+def draw_seed() -> int:
+    """A seed for a user who gave none: short enough to type in again."""
+    return secrets.randbelow(10**9)
+
+
+@dataclass(frozen=True)
+class Model:
+    """What the channel may do. The defaults are the model; each other value leaves it."""
+
+    budget: Budget = option(
+        "t", "The most errors in a block: t (the code's own), a number, or none.", "t|N|none"
+    )
+    flip_zeros: Probability = option(0.0, "Turn each 0 into a 1 with this probability.", "P")
+    corrupt_echo: Probability = option(0.0, "Flip each echoed bit with this probability.", "P")
+
+    def budget_for(self, code: Code) -> int:
+        if self.budget == "none":
+            return code.n
+        if self.budget != "t":
+            return self.budget
+        if code.t is None:
+            raise UsageError(
+                f"the {code.strategy} code has no t, so the channel needs a budget of its own: "
+                "give it --budget none, or --budget N"
+            )
+        return code.t
+
+    def holds_for(self, code: Code) -> bool:
+        """Whether `code` owes its guarantee on this channel."""
+        within = code.t is not None and self.budget_for(code) <= code.t
+        return within and not self.flip_zeros and not self.corrupt_echo
+
+
+@dataclass(frozen=True)
+class Channel:
+    adversary: Adversary
+    seed: Seed = field(default_factory=draw_seed)
+    model: Model = Model()
+
+    def prepare(self, code: Code) -> None:
+        """Check that this channel can carry `code`, and let the adversary study it."""
+        self.model.budget_for(code)
+        self.adversary.prepare(code)
+
+    def open(self, code: Code, place: Place) -> "Passage":
+        return Passage(self, code, place)
+
+
+class Passage:
+    """One attempt at one block, on its way through the channel."""
+
+    def __init__(self, channel: Channel, code: Code, place: Place) -> None:
+        self.place = place
+        self.heard = bitarray()
+        """Every bit so far, as received."""
+        self.rounds = 0
+        self.errors = 0
+        self.refused = 0
+        """Errors that were asked for and not granted: on a 0, or past the budget."""
+        self.flipped_zeros = 0
+        self.corrupted_echoes = 0
+        self.budget = channel.model.budget_for(code)
+        self._channel = channel
+        self._burst = Burst(code, place, channel.seed, self.heard)
+
+    def carry(self, sent: bitarray) -> bitarray:
+        """The bits as they arrive. Raises `AdversaryError` if the adversary fails."""
+        burst = self._burst
+        burst.bits = sent.copy()
+        burst.position = len(self.heard)
+        burst.budget_left = allowed = self.budget - self.errors
+        asked = as_mask(self._channel.adversary.attack(burst), len(sent))
+        falling = asked & sent
+        fallen = falling.count()
+        if fallen > allowed:
+            falling[count_n(falling, allowed) :] = 0
+            fallen = allowed
+        self.errors += fallen
+        self.refused += asked.count() - fallen
+        received = sent ^ falling
+        if self._channel.model.flip_zeros:
+            rising = self._zero_faults.take(len(sent))
+            self.flipped_zeros += count_and(rising, ~sent)
+            received |= rising & ~sent
+        self.heard += received
+        self.rounds += 1
+        return received
+
+    def echo(self, received: bitarray) -> bitarray:
+        """The echo as the sender gets it."""
+        if not self._channel.model.corrupt_echo:
+            return received
+        flips = self._echo_faults.take(len(received))
+        self.corrupted_echoes += flips.count()
+        return received ^ flips
+
+    @cached_property
+    def _zero_faults(self) -> Tape:
+        rng = self.place.generator(self._channel.seed, "zeros")
+        return Tape(coin_flips(rng, self._channel.model.flip_zeros))
+
+    @cached_property
+    def _echo_faults(self) -> Tape:
+        rng = self.place.generator(self._channel.seed, "echo")
+        return Tape(coin_flips(rng, self._channel.model.corrupt_echo))
+
+
+def as_mask(targets: object, length: int) -> bitarray:
+    """An adversary's answer as a mask. Raises `AdversaryError` if it is not an answer."""
+    if isinstance(targets, bitarray):
+        if len(targets) != length:
+            raise AdversaryError(f"returned a mask of {len(targets)} bits for a burst of {length}")
+        return targets if targets.endian == "big" else bitarray(targets, "big")
+    if isinstance(targets, (str, bytes, dict)) or not hasattr(targets, "__iter__"):
+        raise AdversaryError(f"returned {targets!r:.60}, not a list of positions ([] for none)")
+    mask = bitarray(length)
+    most = 16 * length + 4096  # Repeats are fine, but an endless iterator must not hang the proxy.
+    for number, target in enumerate(islice(targets, most + 1)):
+        if number == most:
+            raise AdversaryError(f"returned over {most} positions for a burst of {length} bits")
+        if isinstance(target, bool) or not hasattr(target, "__index__"):
+            raise AdversaryError(f"returned {target!r:.60} as a position, not a whole number")
+        if not 0 <= operator.index(target) < length:
+            raise AdversaryError(
+                f"returned the position {target}, but this burst has only 0 to {length - 1}"
+            )
+        mask[target] = 1
+    return mask

@@ -1,0 +1,156 @@
+"""Errors that pay no heed to the code: laid out over a block, and felt wherever a 1 is sent.
+
+A mask depends on the position in the block alone, so lockstep and bursts meet the same errors.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, repeat
+from random import Random
+
+from bitarray import bitarray
+
+from zlink.adversaries.base import Adversary, Burst
+from zlink.codes.base import Code
+from zlink.options import Count, Positive, Probability, option
+
+_CHUNK = 4096
+_ALL = (1 << _CHUNK) - 1
+
+
+class Tape:
+    """Reads an endless run of chunks in pieces of any length."""
+
+    def __init__(self, chunks: Iterator[bitarray]) -> None:
+        self._chunks = chunks
+        self._ahead = bitarray()
+
+    def take(self, length: int) -> bitarray:
+        while len(self._ahead) < length:
+            self._ahead += next(self._chunks)
+        piece = self._ahead[:length]
+        del self._ahead[:length]
+        return piece
+
+
+def coin_flips(rng: Random, p: float) -> Iterator[bitarray]:
+    """Chunks of independent bits, each a 1 with probability exactly `p`.
+
+    Every bit compares a uniform number of its own with `p`, one binary place at a time. All do so
+    at once, and about a dozen places decide them all.
+    """
+    while True:
+        ones, undecided, rest = (_ALL, 0, 0.0) if p >= 1 else (0, _ALL, p)
+        while undecided and rest:
+            settled = undecided & rng.getrandbits(_CHUNK)
+            undecided ^= settled
+            rest *= 2
+            if rest >= 1:
+                rest -= 1
+                ones |= settled
+        yield bitarray(ones.to_bytes(_CHUNK // 8))
+
+
+def natural_rate(code: Code) -> float:
+    """The share of 1s that must fall to spend about the whole budget: 2τ/(1+τ), or else ε."""
+    if code.t is None:
+        return code.options.get("epsilon", 0.0)
+    return 2 * code.t / (code.n + code.t)
+
+
+class Noise(Adversary):
+    @abstractmethod
+    def chunks(self, burst: Burst) -> Iterator[bitarray]:
+        """The mask of the block that `burst` begins, without end."""
+
+    def attack(self, burst: Burst) -> bitarray:
+        tape: Tape | None = burst.memory.get("tape")
+        if tape is None:
+            tape = burst.memory["tape"] = Tape(self.chunks(burst))
+        return tape.take(len(burst.bits)) & burst.bits
+
+
+@dataclass(frozen=True)
+class RandomErrors(Noise):
+    """Clears each 1 with the same probability, while the budget lasts."""
+
+    p: Probability | None = option(None, "That probability; 2τ/(1+τ) spends nearly the budget.")
+
+    def chunks(self, burst: Burst) -> Iterator[bitarray]:
+        return coin_flips(burst.rng, natural_rate(burst.code) if self.p is None else self.p)
+
+
+@dataclass(frozen=True)
+class BurstErrors(Noise):
+    """Clears every 1 in one run of consecutive uses in each block."""
+
+    length: Count | None = option(None, "The uses in the run; by default enough for the budget.")
+    start: Count | None = option(None, "Its first use; by default drawn for each block.")
+
+    def chunks(self, burst: Burst) -> Iterator[bitarray]:
+        code = burst.code
+        uses = code.bits if code.t is None else code.n  # Without a t, n is only a far-off cap.
+        length = round(natural_rate(code) * uses) if self.length is None else self.length
+        start = int(burst.rng.random() * code.bits) if self.start is None else self.start
+        for base in count(0, _CHUNK):
+            chunk = bitarray(_CHUNK)
+            chunk[max(0, start - base) : max(0, start + length - base)] = 1
+            yield chunk
+
+
+@dataclass(frozen=True)
+class PeriodicErrors(Noise):
+    """Strikes at evenly spaced uses, and clears those that carry a 1."""
+
+    period: Positive | None = option(None, "The spacing; by default enough for the budget.")
+    phase: Count = option(0, "The first use struck.")
+
+    def chunks(self, burst: Burst) -> Iterator[bitarray]:
+        rate = natural_rate(burst.code)
+        period = self.period or (int(1 / rate) if rate else burst.code.n)
+        for base in count(0, _CHUNK):
+            chunk = bitarray(_CHUNK)
+            ahead = self.phase - base
+            chunk[ahead if ahead >= 0 else ahead % period :: period] = 1
+            yield chunk
+
+
+@dataclass(frozen=True)
+class GilbertErrors(Noise):
+    """Gilbert-Elliott: a good and a bad state, each with its own error probability."""
+
+    p: Probability | None = option(None, "Good to bad, per use; by default enough for the budget.")
+    r: Probability = option(0.1, "Bad to good, per use.")
+    good: Probability = option(0.0, "The chance that a 1 falls in the good state.")
+    bad: Probability = option(1.0, "The chance that a 1 falls in the bad state.")
+
+    def chunks(self, burst: Burst) -> Iterator[bitarray]:
+        rng = burst.rng
+        p = self._entry(natural_rate(burst.code)) if self.p is None else self.p
+        bad = rng.random() * (p + self.r) < p  # Each block starts in the stationary distribution.
+        draws = (coin_flips(rng, chance) for chance in (p, self.r, self.good, self.bad))
+        for enter, leave, mask, bad_mask in zip(*draws, strict=True):
+            start = 0
+            while start < _CHUNK:
+                switch = (leave if bad else enter).find(1, start)
+                stop = _CHUNK if switch < 0 else switch + 1
+                if bad:
+                    mask[start:stop] = bad_mask[start:stop]
+                bad ^= switch >= 0
+                start = stop
+            yield mask
+
+    def _entry(self, rate: float) -> float:
+        """The `p` that makes a 1 fall at `rate` on average."""
+        if rate >= self.bad:
+            return 1.0
+        return min(1.0, max(0.0, self.r * (rate - self.good) / (self.bad - rate)))
+
+
+@dataclass(frozen=True)
+class NoErrors(Noise):
+    """Leaves every bit alone."""
+
+    def chunks(self, burst: Burst) -> Iterator[bitarray]:
+        return repeat(bitarray(_CHUNK))

@@ -1,0 +1,67 @@
+"""Errors from a trace, repeated exactly, on the very same bits or not at all."""
+
+from collections.abc import Iterable
+from dataclasses import InitVar, dataclass
+
+from bitarray import bitarray
+
+from zlink.adversaries import trace
+from zlink.adversaries.base import Adversary, Burst, Place
+from zlink.codes.base import Code
+from zlink.errors import AdversaryError, UsageError
+from zlink.options import Positive, option
+
+
+@dataclass
+class ReplayErrors(Adversary):
+    """Repeats the errors in a trace, and fails if the sender's bits are not those recorded."""
+
+    name: str
+    lines: InitVar[Iterable[str]]
+    session: Positive | None = option(None, "Which session of the trace; by default the first.")
+
+    def __post_init__(self, lines: Iterable[str]) -> None:
+        self._blocks: dict[Place, tuple[bitarray, bitarray]] = {}
+        sessions = {}
+        for line in trace.parse(lines, self.name):
+            match line:
+                case trace.Header():
+                    self.header = line
+                case trace.SessionLine():
+                    sessions[line.session] = line.code
+                case trace.BurstLine() if self.session in (None, line.session):
+                    self.session = line.session
+                    sent, received = self._blocks.setdefault(line.place, (bitarray(), bitarray()))
+                    sent.extend(line.sent)
+                    received.extend(line.received)
+        if self.session not in sessions or not self._blocks:
+            which = "any session" if self.session is None else f"session {self.session}"
+            raise UsageError(f"{self.name} holds no bursts of {which}")
+        self.code = sessions[self.session]
+
+    def note(self) -> str:
+        return f"session {self.session}: {len(self._blocks)} recorded attempts"
+
+    def prepare(self, code: Code) -> None:
+        if code.fingerprint != self.code.fingerprint:
+            was = self.code
+            raise AdversaryError(
+                f"the code differs from {self.name}, which was recorded with {was.strategy} at "
+                f"n={was.n}, t={was.t} and {int(was.messages, 16).bit_length() - 1} bits a block"
+            )
+
+    def attack(self, burst: Burst) -> bitarray:
+        place = Place(burst.direction, burst.block, burst.attempt)
+        sent, received = self._blocks.get(place, (bitarray(), bitarray()))
+        span = slice(burst.position, burst.position + len(burst.bits))
+        if sent[span] == burst.bits:
+            return burst.bits & ~received[span]
+        where = f"{burst.direction} block {burst.block}, attempt {burst.attempt}"
+        if sent[span] == burst.bits[: len(sent[span])]:
+            cause = f"the trace ends before use {len(sent)} of {where}"
+        else:
+            use = span.start + (sent[span] ^ burst.bits[: len(sent[span])]).index(1)
+            cause = f"use {use} of {where} is not the bit recorded"
+        raise AdversaryError(
+            f"the input differs from {self.name}: {cause}; replay with the same files and settings"
+        )

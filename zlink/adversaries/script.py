@@ -1,0 +1,38 @@
+"""Adversaries that users write: a function from a burst to the positions to clear."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from bitarray import bitarray
+
+from zlink.adversaries.base import Adversary, Burst, Targets
+from zlink.adversaries.channel import as_mask
+from zlink.errors import AdversaryError
+from zlink.userscript import UserScript
+
+
+@dataclass
+class ScriptErrors(Adversary):
+    """Calls attack(burst) in your Python file, which returns the positions to clear."""
+
+    name: str
+    data: bytes = field(repr=False)
+
+    def __post_init__(self) -> None:
+        self._script = UserScript(self.name, self.data)
+        self._attack = self._script.function("attack(burst)")
+
+    def attack(self, burst: Burst) -> bitarray:
+        length = len(burst.bits)
+        with self._script.blamed(AdversaryError, self._attack):
+            return as_mask(self._attack(burst), length)
+
+
+@dataclass(frozen=True)
+class FunctionErrors(Adversary):
+    """Calls a function of the program's own, whose exceptions stay as they are."""
+
+    function: Callable[[Burst], Targets]
+
+    def attack(self, burst: Burst) -> Targets:
+        return self.function(burst)

@@ -1,0 +1,139 @@
+"""The trace format: JSON Lines that record what the channel did to every burst."""
+
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Literal, Self
+
+import msgspec
+from bitarray import bitarray
+from msgspec import Meta, Struct
+
+from zlink.adversaries.base import Direction, Place
+from zlink.adversaries.channel import Channel, Model
+from zlink.codes.spec import CodeSpec
+from zlink.errors import UsageError
+from zlink.options import Count
+from zlink.version import VERSION
+
+FORMAT_VERSION = 1
+
+BitText = Annotated[str, Meta(pattern=r"\A[01]+\Z")]
+
+
+class _Line(Struct, tag_field="event"):
+    pass
+
+
+class Header(_Line, tag="trace"):
+    """The first line."""
+
+    version: int
+    zlink: str
+    adversary: str
+    seed: int
+    budget: Count | Literal["t", "none"]
+    flip_zeros: float
+    corrupt_echo: float
+
+    @classmethod
+    def of(cls, channel: Channel, spec: str) -> Self:
+        model = channel.model
+        faults = model.budget, model.flip_zeros, model.corrupt_echo
+        return cls(FORMAT_VERSION, VERSION, spec, channel.seed, *faults)
+
+    @property
+    def model(self) -> Model:
+        return Model(self.budget, self.flip_zeros, self.corrupt_echo)
+
+
+class SessionLine(_Line, tag="session"):
+    session: int
+    code: CodeSpec
+    lockstep: bool
+
+
+class _BlockLine(_Line):
+    session: int
+    direction: Direction
+    block: Count
+    attempt: Count
+
+    @property
+    def place(self) -> Place:
+        return Place(self.direction, self.block, self.attempt)
+
+
+class BurstLine(_BlockLine, tag="burst"):
+    position: Count
+    sent: BitText
+    received: BitText
+
+    def __post_init__(self) -> None:
+        if len(self.sent) != len(self.received):
+            raise ValueError("sent and received differ in length")
+
+
+class EchoLine(_BlockLine, tag="echo"):
+    """An echo that the channel corrupted, as the sender got it."""
+
+    echo: BitText
+
+
+class VerdictLine(_BlockLine, tag="verdict"):
+    """The end of an attempt."""
+
+    committed: bool
+
+
+class SwitchLine(_Line, tag="switch"):
+    """The adversary of the blocks that begin from here on."""
+
+    adversary: str
+
+
+Line = Header | SessionLine | BurstLine | EchoLine | VerdictLine | SwitchLine
+
+_decoder = msgspec.json.Decoder(Line)
+
+
+def burst_line(
+    session: int, place: Place, position: int, sent: bitarray, received: bitarray
+) -> BurstLine:
+    return BurstLine(session, *place, position, sent.to01(), received.to01())
+
+
+def dump(line: Line) -> bytes:
+    return msgspec.json.encode(line) + b"\n"
+
+
+def parse(lines: Iterable[str], name: str) -> Iterator[Line]:
+    """The lines of a trace, its `Header` first. A last line that was cut short is left out."""
+    begun = False
+    for number, text in enumerate(lines, 1):
+        if not text.strip():
+            continue
+        if not begun:
+            _check_version(text, name)
+        try:
+            line: Line = _decoder.decode(text)
+        except msgspec.DecodeError as error:
+            if begun and not text.endswith("\n"):
+                return
+            raise UsageError(f"{name}, line {number}: not a line of a trace: {error}") from None
+        begun = True
+        yield line
+    if not begun:
+        raise UsageError(f"{name} is empty, and so not a trace")
+
+
+def _check_version(text: str, name: str) -> None:
+    try:
+        head = msgspec.json.decode(text, type=dict)
+    except msgspec.DecodeError:
+        head = {}
+    if head.get("event") != "trace":
+        raise UsageError(f"{name} is not a zlink trace; `zlink channel --trace FILE` writes one")
+    if head.get("version") != FORMAT_VERSION:
+        raise UsageError(
+            f"{name} is a trace of version {head.get('version')!r}, and this zlink reads "
+            f"version {FORMAT_VERSION}; upgrade zlink"
+        )
