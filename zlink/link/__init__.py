@@ -1,0 +1,1 @@
+"""Drives the protocol over trio streams, and gives programs their API."""

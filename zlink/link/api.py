@@ -1,0 +1,129 @@
+"""Links for programs: dial one, accept one, or build a whole one in this process."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+import trio
+
+from zlink import options
+from zlink.adversaries.channel import Budget, Model
+from zlink.codes.base import Code
+from zlink.codes.catalog import DEFAULT_N, DEFAULT_T, plan
+from zlink.disk import AdversaryLike, load_channel
+from zlink.link import network
+from zlink.link.link import End, Link, answer, offer
+from zlink.link.network import Address
+from zlink.link.proxy import Emulation, run_relay
+from zlink.link.tasks import open_tasks
+from zlink.link.wire import Wire, open_wire
+from zlink.protocol.frames import Accept, Cargo
+from zlink.protocol.hop import DEFAULT_TIMEOUT, Hop, checked_secret
+from zlink.protocol.relay import Relay
+from zlink.protocol.terms import propose
+
+_ENDPOINT = "python"
+
+
+def _cargo(datagrams: bool) -> Cargo:
+    return "datagram" if datagrams else "stream"
+
+
+@asynccontextmanager
+async def open_link(
+    address: str,
+    code: Code | None = None,
+    *,
+    datagrams: bool = False,
+    lockstep: bool = False,
+    secret: str | bytes | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+) -> AsyncIterator[Link]:
+    """Dial the channel proxy at `address`, as a sender would. It is tried once.
+
+    Leaving the block waits until the far end has everything that was sent.
+    Raises `LinkError` if the link cannot be made, or is lost with data under way.
+    """
+    code = code or plan(DEFAULT_N, DEFAULT_T)
+    terms = propose(code, _cargo(datagrams), _ENDPOINT, lockstep=lockstep)
+    hop = Hop("sender", timeout, checked_secret(secret))
+    stream = await network.dial(Address.parse(address), "the channel", timeout)
+    async with open_wire(stream, hop, dialing=True) as wire:
+        end = End(wire, code, terms, await offer(wire, terms), opener=True)
+        async with end.running():
+            yield Link(end)
+
+
+class Listener(trio.abc.AsyncResource):
+    """Where a channel proxy can dial this program, as it would a receiver."""
+
+    def __init__(self, listener: trio.SocketListener, hop: Hop, cargo: Cargo) -> None:
+        self.address = str(Address.of(listener.socket.getsockname()))
+        self._listener = listener
+        self._hop = hop
+        self._cargo = cargo
+
+    @asynccontextmanager
+    async def accept(self) -> AsyncIterator[Link]:
+        """The next link. If its handshake fails this raises, and may be called again."""
+        async with open_wire(await self._listener.accept(), self._hop, dialing=False) as wire:
+            end = await answer(wire, self._hop.timeout, _ENDPOINT, self._cargo)
+            async with end.running():
+                yield Link(end)
+
+    async def aclose(self) -> None:
+        await self._listener.aclose()
+
+
+def listen(
+    address: str = "127.0.0.1:0",
+    *,
+    datagrams: bool = False,
+    secret: str | bytes | None = None,
+    insecure: bool = False,
+    timeout: float = DEFAULT_TIMEOUT,
+) -> Listener:
+    """Listen for links. Off loopback that needs a `secret`, or `insecure`."""
+    hop = Hop("receiver", timeout, checked_secret(secret))
+    exposure = None if secret or insecure else "pass a secret, or insecure=True"
+    sock = network.bind(Address.parse(address), exposure)
+    return Listener(network.listener_of(sock), hop, _cargo(datagrams))
+
+
+@asynccontextmanager
+async def local_link(
+    code: Code | None = None,
+    adversary: AdversaryLike = "random",
+    *,
+    seed: int = 0,
+    budget: Budget = "t",
+    delay: float = 0.0,
+    rate: float | None = None,
+    datagrams: bool = False,
+    lockstep: bool = False,
+) -> AsyncIterator[tuple[Link, Link]]:
+    """The two ends of a link, with the proxy between them, all in this process.
+
+    `adversary` is a spec such as `"worst"`, or a function from a `Burst` to positions.
+    If it or the link fails, the block is cancelled and that error raised. Nothing times out, so
+    a debugger or a mock clock is safe.
+    """
+    code = code or plan(DEFAULT_N, DEFAULT_T)
+    terms = propose(code, _cargo(datagrams), _ENDPOINT, lockstep=lockstep)
+    channel = load_channel(adversary, seed, Model(**options.convert(Model, {"budget": budget})))
+    channel.prepare(code)
+    pace = {"delay": delay} | ({} if rate is None else {"rate": rate})
+    emulation = Emulation(**options.convert(Emulation, pace))
+    hop = Hop("channel", float("inf"))
+
+    async with AsyncExitStack() as stack:
+        wires = []
+        for sock in (*trio.socket.socketpair(), *trio.socket.socketpair()):
+            wires.append(Wire(trio.SocketStream(stack.enter_context(sock)), hop))
+        tasks = await stack.enter_async_context(open_tasks())
+        near = End(wires[0], code, terms, Accept(_ENDPOINT), opener=True)
+        far = End(wires[3], code, terms, Accept(_ENDPOINT), opener=False)
+        tasks.start_soon(run_relay, Relay(code, terms, channel), wires[1], wires[2], emulation)
+        tasks.start_soon(near.wait_ended)
+        tasks.start_soon(far.wait_ended)
+        async with far.running(), near.running():
+            yield Link(near), Link(far)

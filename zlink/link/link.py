@@ -1,0 +1,159 @@
+"""One end of a running session, and the handshake that leads to it."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from copy import copy
+
+import trio
+
+from zlink.codes.base import Code
+from zlink.errors import LinkError, UsageError
+from zlink.link.port import Port
+from zlink.link.pump import GoodbyeError, Pump
+from zlink.link.streams import Datagrams, Stream
+from zlink.link.tasks import open_tasks
+from zlink.link.wire import Wire, within
+from zlink.protocol.frames import Accept, Cargo, Open
+from zlink.protocol.session import Session
+from zlink.protocol.tally import Tally
+from zlink.protocol.terms import check_pair, code_of
+
+ANSWER_TIMEOUT = 60.0
+"""How long the far side may take to plan the code and accept it."""
+
+PLANNERS = trio.CapacityLimiter(4)
+"""Planning has its own few threads, so that a flood of it leaves those for the disk free."""
+
+
+class Link:
+    """One end of a link. The end that dialled opens streams, and the other accepts them."""
+
+    def __init__(self, end: "End") -> None:
+        self._end = end
+
+    @property
+    def code(self) -> Code:
+        return self._end.code
+
+    @property
+    def sent(self) -> Tally:
+        """The counts so far of the blocks that this end sent."""
+        return copy(self._end.sent)
+
+    @property
+    def received(self) -> Tally:
+        """The counts so far of the blocks that this end received."""
+        return copy(self._end.received)
+
+    async def open_stream(self) -> Stream:
+        await self._check("stream", opening=True)
+        return Stream(self._end.open())
+
+    async def accept_stream(self) -> Stream:
+        """Raises `LinkError` once the link is over."""
+        await self._check("stream", opening=False)
+        return Stream(await self._accept())
+
+    async def open_datagrams(self) -> Datagrams:
+        await self._check("datagram", opening=True)
+        return Datagrams(self._end.open())
+
+    async def accept_datagrams(self) -> Datagrams:
+        """Raises `LinkError` once the link is over."""
+        await self._check("datagram", opening=False)
+        return Datagrams(await self._accept())
+
+    async def _accept(self) -> Port:
+        port = await self._end.accept()
+        if port is None:
+            raise LinkError("the other end closed the link")
+        return port
+
+    async def _check(self, cargo: Cargo, opening: bool) -> None:
+        await trio.lowlevel.checkpoint()
+        if self._end.terms.carries != cargo:
+            raise UsageError(f"for that, make the link with datagrams={cargo == 'datagram'}")
+        if opening != self._end.opener:
+            raise UsageError("the end that dialled opens, and the other end accepts")
+
+
+class End:
+    """What endpoints see of a link: lanes as bare ports."""
+
+    def __init__(self, wire: Wire, code: Code, terms: Open, answer: Accept, opener: bool) -> None:
+        self.code = code
+        self.terms = terms
+        self.answer = answer
+        self.opener = opener
+        self._session = Session(code, terms, opener)
+        self._pump = Pump(self._session, wire)
+        self.sent = self._session.outbound.tally
+        self.received = self._session.inbound.tally
+
+    def open(self, opening: bytes = b"") -> Port:
+        """A new lane. Raises `LinkError` if the link is over or full."""
+        if self._pump.ended:
+            raise self._pump.ended
+        lane = self._session.lanes.start(opening)
+        self._pump.wake()
+        return Port(self._pump, lane)
+
+    async def accept(self) -> Port | None:
+        """The next lane that the sender opens, or None after its goodbye."""
+        await trio.lowlevel.checkpoint()
+        while not self._session.lanes.arrivals:
+            if self._pump.ended:
+                await self.wait_ended()
+                return None
+            await self._pump.progress.wait()
+        return Port(self._pump, self._session.lanes.arrivals.popleft())
+
+    async def wait_ended(self) -> None:
+        """Returns after the peer's goodbye, and raises `LinkError` after any other end."""
+        await self._pump.finished.wait()
+        if self._pump.ended and not isinstance(self._pump.ended, GoodbyeError):
+            raise self._pump.ended
+
+    async def settle(self) -> None:
+        """Wait until the peer has all that was sent. Raises `LinkError` if it never will."""
+        self._session.writer.pad()
+        self._pump.wake()
+        while not self._session.idle and not self._pump.ended:
+            await self._pump.progress.wait()
+        if not self._session.idle:
+            await self.wait_ended()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Run the session, and settle it on the way out."""
+        async with open_tasks() as tasks:
+            tasks.start_soon(self._pump.run)
+            yield
+            await self.settle()
+
+
+async def offer(wire: Wire, terms: Open) -> Accept:
+    """The sender's half of the handshake, which the proxy repeats towards the receiver."""
+    async with within(ANSWER_TIMEOUT, "the handshake"):
+        await wire.send(terms)
+        return await wire.expect(Accept)
+
+
+async def hear_terms(wire: Wire, timeout: float) -> Open:
+    async with within(timeout, "the handshake"):
+        return await wire.expect(Open)
+
+
+async def plan_terms(terms: Open) -> Code:
+    """In a thread, so that a costly plan holds up no other session."""
+    return await trio.to_thread.run_sync(code_of, terms, abandon_on_cancel=True, limiter=PLANNERS)
+
+
+async def answer(wire: Wire, timeout: float, endpoint: str, takes: Cargo) -> End:
+    """The receiver's half of the handshake. Raises `UsageError` to refuse the terms."""
+    terms = await hear_terms(wire, timeout)
+    check_pair(terms.endpoint, terms.carries, endpoint, takes)
+    code = await plan_terms(terms)
+    accept = Accept(endpoint)
+    await wire.send(accept)
+    return End(wire, code, terms, accept, opener=False)

@@ -1,0 +1,104 @@
+"""Addresses and sockets, with the system's errors put in our words."""
+
+import errno
+import ipaddress
+import re
+import socket
+from typing import Any, NamedTuple, Self
+
+import trio
+
+from zlink.disk import explained, reason
+from zlink.errors import LinkLostError, UsageError
+
+LOOPBACK = "127.0.0.1"
+
+_ADDRESS = re.compile(r"(?:(?:\[(?P<six>[^\]\s]+)\]|(?P<host>[\w.-]*)):)?(?P<port>[0-9]{1,5})")
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """`HOST:PORT` or `[IPV6]:PORT`. With no host it is loopback, never every interface."""
+        match = _ADDRESS.fullmatch(str(text).strip())
+        if not match or int(match["port"]) > 65535:
+            raise UsageError(
+                f"{text!r} is not an address; write HOST:PORT, as in 127.0.0.1:7401 or [::1]:7401"
+            )
+        host = match["six"] or match["host"] or LOOPBACK
+        try:
+            host.encode("idna")
+        except UnicodeError:
+            raise UsageError(f"{host!r} is not a host name") from None
+        return cls(host, int(match["port"]))
+
+    @classmethod
+    def of(cls, name: tuple[Any, ...]) -> Self:
+        """From what `getsockname` or `getpeername` gives."""
+        return cls(name[0], name[1])
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def resolve(address: Address) -> tuple[int, tuple[Any, ...]]:
+    """The family and the socket address. A name with both families gets IPv4."""
+    with explained(f"find the host {address.host}"):
+        family, _, _, _, name = min(socket.getaddrinfo(*address), key=lambda info: info[0])
+    return family, name
+
+
+def check_exposure(address: Address, exposure: str | None) -> None:
+    """`exposure` says what the user must do to listen off loopback, or is None if they may."""
+    if exposure and not ipaddress.ip_address(resolve(address)[1][0]).is_loopback:
+        raise UsageError(f"{address} can be reached from other machines; {exposure}")
+
+
+def bind(address: Address, exposure: str | None, kind: int = socket.SOCK_STREAM) -> socket.socket:
+    """A bound socket, listening if it is TCP. Raises `UsageError` if it cannot be had."""
+    check_exposure(address, exposure)
+    family, name = resolve(address)
+    with explained(f"listen on {address}"):
+        sock = socket.socket(family, kind)
+        try:
+            if kind == socket.SOCK_STREAM:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sock.bind(name)
+            if kind == socket.SOCK_STREAM:
+                sock.listen(socket.SOMAXCONN)
+        except OSError as error:
+            sock.close()
+            if error.errno != errno.EADDRINUSE:
+                raise
+            raise UsageError(
+                f"cannot listen on {address}: the port is already in use; "
+                "stop what holds it, or choose another"
+            ) from None
+    return sock
+
+
+def listener_of(sock: socket.socket) -> trio.SocketListener:
+    return trio.SocketListener(trio.socket.from_stdlib_socket(sock))
+
+
+async def dial(address: Address, whom: str, timeout: float) -> trio.SocketStream:
+    """Raises `LinkLostError` if nobody answers."""
+    with trio.move_on_after(timeout):
+        try:
+            return await trio.open_tcp_stream(*address)
+        except OSError as error:
+            cause = error.__cause__
+            first = cause.exceptions[0] if isinstance(cause, ExceptionGroup) else cause
+            why = reason(first if isinstance(first, OSError) else error)
+            raise LinkLostError(f"cannot reach {whom} at {address}: {why}") from None
+    raise LinkLostError(f"cannot reach {whom} at {address}: no answer in {timeout:g} s")
+
+
+def peer_of(stream: trio.SocketStream) -> str:
+    try:
+        return str(Address.of(stream.socket.getpeername()))
+    except OSError:
+        return "gone"

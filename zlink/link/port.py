@@ -1,0 +1,123 @@
+"""A lane, for tasks: sending waits for credit and room, and receiving for records."""
+
+from collections.abc import Callable
+
+import trio
+
+from zlink.errors import LinkError, LinkLostError, ProtocolError
+from zlink.link.pump import Pump
+from zlink.protocol.lanes import Lane
+from zlink.protocol.records import MAX_DATA, OVERHEAD, Kind, Record
+
+MAX_DATAGRAM = 128 << 10
+
+
+class BrokenLaneError(LinkError, trio.BrokenResourceError):
+    """This one stream was cut, by its other end or along with the link."""
+
+
+class LostLaneError(BrokenLaneError, LinkLostError):
+    pass
+
+
+class Port:
+    def __init__(self, pump: Pump, lane: Lane) -> None:
+        self.opening = lane.opening
+        self._pump = pump
+        self._lane = lane
+        self._lanes = pump.session.lanes
+        self._changed = pump.signal_of(lane)
+        self._closed = False
+        self._datagram = bytearray()
+
+    @property
+    def has_news(self) -> bool:
+        """Whether a record waits to be received."""
+        return bool(self._lane.inbox)
+
+    @property
+    def peer_finished(self) -> bool:
+        """Whether the peer's half-close has come, so that all its data is here."""
+        return self._lane.got_end
+
+    async def send(self, data: bytes, kind: Kind = Kind.DATA) -> None:
+        """Send all of `data`, the last record of it as `kind`. If cancelled, it sent none."""
+        pieces = [data[at : at + MAX_DATA] for at in range(0, len(data), MAX_DATA)] or [b""]
+        await self.wait_writable(len(data) + OVERHEAD * len(pieces))
+        for piece in pieces[:-1]:
+            self._lanes.send(self._lane, Kind.DATA, piece)
+        self._lanes.send(self._lane, kind, pieces[-1])
+        self._pump.wake()
+
+    async def wait_writable(self, cost: int = MAX_DATA + OVERHEAD) -> None:
+        await self._until(lambda: self._lane.credit >= cost, sending=True)
+        await self._pump.take_turn(self._changed, self._check_sending)
+
+    async def receive(self) -> Record | None:
+        """The next record, or None after the peer's half-close."""
+        lane = self._lane
+        await self._until(lambda: bool(lane.inbox) or lane.got_end)
+        if not lane.inbox:
+            return None
+        record = self._lanes.read(lane)
+        self._pump.wake()
+        return record
+
+    async def receive_datagram(self) -> bytes | None:
+        """Likewise for a whole datagram. If cancelled, nothing is lost."""
+        while record := await self.receive():
+            self._datagram += record.data
+            if len(self._datagram) > MAX_DATAGRAM:
+                raise ProtocolError(f"a datagram is past the limit of {MAX_DATAGRAM} bytes")
+            if record.kind is Kind.DATAGRAM:
+                whole, self._datagram = bytes(self._datagram), bytearray()
+                return whole
+        return None
+
+    async def wait_cut(self) -> None:
+        """Never returns: raises once the lane is reset, closed or lost."""
+        await self._until(lambda: False)
+
+    def flush(self) -> None:
+        """Let what was sent leave now. Only a link of files holds it back otherwise."""
+        self._pump.session.writer.pad()
+        self._pump.wake()
+
+    def half_close(self) -> None:
+        self._lanes.half_close(self._lane)
+        self._pump.wake()
+
+    def close(self, why: str = "the other end closed it") -> None:
+        """Be done with the lane. Unless it was half-closed first, the peer sees it as cut."""
+        self._closed = True
+        self._lanes.reset(self._lane, why)
+        self._changed.fire()
+        self._pump.wake()
+
+    async def _until(self, ready: Callable[[], bool], sending: bool = False) -> None:
+        await trio.lowlevel.checkpoint()
+        while True:
+            self.check_open()
+            if sending:
+                self._check_sending()
+            if ready():
+                return
+            self._check_uncut()
+            await self._changed.wait()
+
+    def check_open(self) -> None:
+        if self._closed:
+            raise trio.ClosedResourceError("this end of the stream is closed")
+
+    def _check_sending(self) -> None:
+        self.check_open()
+        if self._lane.sent_end:
+            raise trio.ClosedResourceError("this end has finished sending")
+        self._check_uncut()
+
+    def _check_uncut(self) -> None:
+        if self._lane.reset is not None:
+            raise BrokenLaneError(f"the stream was cut: {self._lane.reset}")
+        if ended := self._pump.ended:
+            kind = LostLaneError if isinstance(ended, LinkLostError) else BrokenLaneError
+            raise kind(*ended.args) from ended

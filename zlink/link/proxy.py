@@ -1,0 +1,92 @@
+"""Drives a relay between two wires, as slowly as the emulated link would."""
+
+import heapq
+import math
+from dataclasses import dataclass
+from itertools import count
+from typing import Annotated
+
+import trio
+from msgspec import Meta
+
+from zlink.adversaries.base import Direction
+from zlink.errors import ProtocolError
+from zlink.link.tasks import open_tasks
+from zlink.link.wire import Wire
+from zlink.options import Seconds, option
+from zlink.protocol.frames import MAX_WINDOW, Traffic
+from zlink.protocol.relay import Relay
+
+# Each block of each direction has at most a verdict and a burst, or an answer, under way.
+_MOST_HELD = 3 * MAX_WINDOW
+
+
+@dataclass(frozen=True)
+class Emulation:
+    delay: Annotated[Seconds, Meta(ge=0, le=60)] = option(
+        Seconds(0), "Hold every burst and echo this long, each way: 0.02 or 20ms.", "TIME"
+    )
+    rate: Annotated[float, Meta(ge=1)] | None = option(
+        None, "Carry at most this many channel uses a second, each way, in each session.", "USES"
+    )
+
+
+class _Line:
+    """One direction of the emulated link. Echoes feel its delay, and do not take up its rate."""
+
+    def __init__(self, emulation: Emulation) -> None:
+        self._delay = emulation.delay
+        self._rate = emulation.rate or math.inf
+        self._free_at = -math.inf
+        self._held: list[tuple[float, int, Traffic]] = []
+        self._order = count()
+        self._nap = trio.CancelScope()
+
+    def put(self, frame: Traffic) -> None:
+        if len(self._held) > _MOST_HELD:
+            raise ProtocolError("a peer runs ahead, out of turn, without waiting for answers")
+        now = trio.current_time()
+        if self._rate == math.inf:
+            self._hold(now, frame)
+            return
+        self._free_at = max(self._free_at, now)
+        if frame.echoes or frame.acks:
+            self._hold(now, Traffic(echoes=frame.echoes, acks=frame.acks))
+        if frame.verdicts:
+            self._hold(self._free_at, Traffic(verdicts=frame.verdicts))
+        for burst in frame.bursts:
+            self._free_at += burst[2] / self._rate
+            self._hold(self._free_at, Traffic(bursts=[burst]))
+
+    def _hold(self, start: float, frame: Traffic) -> None:
+        heapq.heappush(self._held, (start + self._delay, next(self._order), frame))
+        self._nap.deadline = self._held[0][0]
+
+    async def deliver(self, wire: Wire) -> None:
+        while True:
+            with trio.move_on_at(self._held[0][0] if self._held else math.inf) as self._nap:
+                await trio.sleep_forever()
+            while self._held and self._held[0][0] <= trio.current_time():
+                await wire.send(heapq.heappop(self._held)[2])
+
+
+async def run_relay(relay: Relay, sender: Wire, receiver: Wire, emulation: Emulation) -> None:
+    """Until either end says goodbye. Raises `LinkError` or `AdversaryError`."""
+
+    async def one_way(direction: Direction, source: Wire, sink: Wire) -> None:
+        line = _Line(emulation) if emulation.delay or emulation.rate else None
+        if line:
+            tasks.start_soon(line.deliver, sink)
+        while frame := await source.traffic():
+            frame = relay.carry(frame, direction)
+            if line:
+                line.put(frame)
+            else:
+                await sink.send(frame)
+        finished.set()
+
+    finished = trio.Event()
+    async with open_tasks() as tasks:
+        tasks.start_soon(one_way, "forward", sender, receiver)
+        tasks.start_soon(one_way, "reverse", receiver, sender)
+        await finished.wait()

@@ -1,0 +1,89 @@
+"""Moves frames between a session and its wire, and wakes the tasks that wait on either."""
+
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
+import trio
+
+from zlink.errors import LinkError
+from zlink.link.tasks import Signal, open_tasks
+from zlink.link.wire import Wire
+from zlink.protocol.lanes import Lane
+from zlink.protocol.session import Session
+
+
+class GoodbyeError(LinkError):
+    """The peer ended the session in good order. Only a fault for work that was unfinished."""
+
+
+class Pump:
+    def __init__(self, session: Session, wire: Wire) -> None:
+        self.session = session
+        self.ended: LinkError | None = None
+        """Why no more frames will come."""
+        self.progress = Signal()
+        """Fires after every frame from the peer, and at the end."""
+        self.finished = trio.Event()
+        self._wire = wire
+        self._work = Signal()
+        self._signals: WeakKeyDictionary[Lane, Signal] = WeakKeyDictionary()
+        self._queue: dict[Signal, bool] = {}
+        """The lanes that wait for room in the backlog, and whether each has been given its turn."""
+
+    async def run(self) -> None:
+        """Until the session ends. How it ended is left in `ended`, and not raised."""
+        ended: LinkError = GoodbyeError("the link was closed")
+        try:
+            async with open_tasks() as tasks:  # Two ends that both block on writing would hang.
+                tasks.start_soon(self._write)
+                await self._read()
+            ended = GoodbyeError("the other end closed the link")
+        except LinkError as error:
+            ended = error
+        finally:
+            self.ended = ended
+            self.finished.set()
+            for signal in (self.progress, *self._signals.values()):
+                signal.fire()
+
+    def wake(self) -> None:
+        self._work.fire()
+
+    def signal_of(self, lane: Lane) -> Signal:
+        return self._signals.setdefault(lane, Signal())
+
+    async def take_turn(self, signal: Signal, check: Callable[[], None]) -> None:
+        """Wait for room in the backlog. All who wait then get a turn, so lanes share evenly.
+
+        `check` is called at each waking, and may raise.
+        """
+        if self.session.wants_records and not self._queue:
+            return
+        self._queue[signal] = False
+        try:
+            self.wake()
+            while not self._queue.get(signal, True):
+                await signal.wait()
+                check()
+        finally:
+            self._queue.pop(signal, None)
+            self.wake()
+
+    async def _read(self) -> None:
+        while frame := await self._wire.traffic():
+            for lane in self.session.handle(frame, trio.current_time()):
+                self.signal_of(lane).fire()
+            self.progress.fire()
+            self.wake()
+
+    async def _write(self) -> None:
+        while True:
+            frame = self.session.poll(trio.current_time(), more_coming=bool(self._queue))
+            if self.session.wants_records:
+                for signal in self._queue:
+                    self._queue[signal] = True
+                    signal.fire()
+            if frame:
+                await self._wire.send(frame)
+            else:
+                await self._work.wait()

@@ -1,0 +1,127 @@
+"""A lane in the shapes that trio programs know: a stream of bytes, and a channel of datagrams."""
+
+import operator
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import TracebackType
+
+import trio
+
+from zlink.errors import UsageError
+from zlink.link.port import MAX_DATAGRAM, Port
+from zlink.protocol.records import MAX_DATA, Kind
+
+
+class _Alone:
+    """Raises `BusyResourceError` if two tasks are inside at once."""
+
+    def __init__(self, doing: str) -> None:
+        self._doing = doing
+        self._busy = False
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        if self._busy:
+            raise trio.BusyResourceError(f"another task is already {self._doing}")
+        self._busy = True
+        try:
+            yield
+        finally:
+            self._busy = False
+
+
+class _OnPort(trio.abc.AsyncResource):
+    def __init__(self, port: Port) -> None:
+        self._port = port
+        self._midway = False
+
+    async def aclose(self) -> None:
+        """End cleanly: the peer reads all that was sent, and then the end.
+
+        If this is cancelled, or a send was left unfinished, the peer sees a cut stream instead.
+        """
+        try:
+            await trio.lowlevel.checkpoint()
+            if not self._midway:
+                self._port.half_close()
+        finally:
+            self._port.close()
+
+    async def __aexit__(
+        self,
+        exc_type: type[BaseException] | None,
+        exc_value: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        """An exception cuts the stream, so that it never looks like a clean end."""
+        if exc_type:
+            self._port.close("the other end failed")
+        await self.aclose()
+
+
+class Stream(_OnPort, trio.abc.HalfCloseableStream):
+    """Bytes both ways, with backpressure.
+
+    A cut raises an error that is both a `trio.BrokenResourceError` and a `LinkError`.
+    """
+
+    def __init__(self, port: Port) -> None:
+        super().__init__(port)
+        self._sending = _Alone("sending on this stream")
+        self._receiving = _Alone("receiving from this stream")
+        self._rest = b""
+
+    async def send_all(self, data: bytes | bytearray | memoryview) -> None:
+        with self._sending():
+            data = bytes(data)
+            if not data:
+                await self._port.wait_writable(0)
+            for start in range(0, len(data), MAX_DATA):
+                await self._port.send(data[start : start + MAX_DATA])
+                self._midway = start + MAX_DATA < len(data)
+
+    async def wait_send_all_might_not_block(self) -> None:
+        with self._sending():
+            await self._port.wait_writable()
+
+    async def send_eof(self) -> None:
+        with self._sending():
+            await trio.lowlevel.checkpoint()
+            self._port.check_open()
+            self._port.half_close()
+
+    async def receive_some(self, max_bytes: int | None = None) -> bytes:
+        if max_bytes is not None and operator.index(max_bytes) < 1:
+            raise ValueError("max_bytes must be at least 1")
+        with self._receiving():
+            if self._rest:
+                await trio.lowlevel.checkpoint()
+                self._port.check_open()
+            while not self._rest and (record := await self._port.receive()):
+                self._rest = record.data
+            data = self._rest[:max_bytes]
+            self._rest = self._rest[len(data) :]
+            return data
+
+
+class Datagrams(_OnPort, trio.abc.Channel[bytes]):
+    """Datagrams both ways: whole, in order and with backpressure, so that none is dropped."""
+
+    def __init__(self, port: Port) -> None:
+        super().__init__(port)
+        self._send_turn = trio.StrictFIFOLock()
+        self._receive_turn = trio.StrictFIFOLock()
+
+    async def send(self, value: bytes) -> None:
+        datagram = bytes(memoryview(value))
+        if len(datagram) > MAX_DATAGRAM:
+            raise UsageError(f"a datagram has at most {MAX_DATAGRAM} bytes, not {len(datagram)}")
+        async with self._send_turn:
+            await self._port.send(datagram, Kind.DATAGRAM)
+
+    async def receive(self) -> bytes:
+        async with self._receive_turn:
+            datagram = await self._port.receive_datagram()
+        if datagram is None:
+            raise trio.EndOfChannel
+        return datagram

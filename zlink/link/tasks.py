@@ -1,0 +1,54 @@
+"""Two small habits of all our trio code."""
+
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
+
+import trio
+
+from zlink.errors import ZlinkError
+
+_FAILURES = (ZlinkError, trio.BrokenResourceError)
+
+
+class Signal:
+    """Wakes whoever waits now. A waiter checks its own condition again when it wakes."""
+
+    def __init__(self) -> None:
+        self._lot = trio.lowlevel.ParkingLot()
+
+    async def wait(self) -> None:
+        await self._lot.park()
+
+    def fire(self) -> None:
+        if self._lot:
+            self._lot.unpark_all()
+
+
+@asynccontextmanager
+async def open_tasks(wait: bool = False) -> AsyncIterator[trio.Nursery]:
+    """A nursery whose error comes unwrapped. Unless `wait`, its tasks end with its body.
+
+    Several errors of a link or a stream are as a rule one failure seen from several places, so
+    the first stands for all. Any other mixture stays a group.
+    """
+    try:
+        async with trio.open_nursery() as nursery:
+            yield nursery
+            if not wait:
+                nursery.cancel_scope.cancel()
+    except BaseExceptionGroup as group:
+        leaves = list(_leaves(group))
+        if len(leaves) > 1 and not all(isinstance(leaf, _FAILURES) for leaf in leaves):
+            raise
+        error = leaves[0]
+    else:
+        return
+    raise error
+
+
+def _leaves(error: BaseException) -> Iterator[BaseException]:
+    if isinstance(error, BaseExceptionGroup):
+        for member in error.exceptions:
+            yield from _leaves(member)
+    else:
+        yield error

@@ -1,0 +1,179 @@
+"""One hop: frames over a stream, with the greeting, the heartbeats and the last word."""
+
+import math
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import TypeVar
+
+import trio
+
+from zlink.errors import LinkLostError, ProtocolError
+from zlink.link.tasks import open_tasks
+from zlink.protocol import frames
+from zlink.protocol.frames import Bye, Failure, Frame, Heartbeat, Hello, Proof, Traffic
+from zlink.protocol.hop import Hop, error_of, failure_of
+
+F = TypeVar("F", bound=Frame)
+
+_BEATS_PER_TIMEOUT = 4
+_LINGER = 0.3
+
+
+class Wire:
+    def __init__(self, stream: trio.abc.HalfCloseableStream, hop: Hop) -> None:
+        self.peer = "peer"
+        """The role at the other side, once it has said."""
+        self._stream = stream
+        self._hop = hop
+        self._deframer = frames.Deframer()
+        self._sending = trio.StrictFIFOLock()
+        self._torn = False
+        self._last_sent = trio.current_time()
+        self._owed = 0
+        self._owed_since = math.inf
+
+    async def send(self, frame: Frame) -> None:
+        """Raises `LinkLostError` if the peer stops reading.
+
+        A closed connection is left to `receive` to report, since the peer may have said why.
+        """
+        try:
+            self._sending.acquire_nowait()
+        except trio.WouldBlock:
+            await self._sending.acquire()
+        try:
+            await trio.lowlevel.checkpoint_if_cancelled()
+            if self._torn:
+                await trio.lowlevel.cancel_shielded_checkpoint()
+                return
+            self._torn = True  # Until all of it is out, nothing else may follow.
+            self._last_sent = trio.current_time()
+            # An end answers at once. The proxy may hold a frame as long as it is told to.
+            if isinstance(frame, Traffic) and self.peer != "channel" and (asked := frame.questions):
+                self._owed += asked
+                self._owed_since = min(self._owed_since, self._last_sent)
+            with trio.move_on_after(self._hop.timeout) as stalled:
+                with suppress(trio.BrokenResourceError):
+                    await self._stream.send_all(frames.encode(frame))
+                    self._torn = False
+            if stalled.cancelled_caught:
+                raise self._lost("has read nothing")
+        finally:
+            self._sending.release()
+
+    async def receive(self) -> Frame:
+        """The next frame but for heartbeats. Raises `LinkError`, as for a failure frame."""
+        while True:
+            frame = self._deframer.next_frame()
+            if frame is None:
+                await self._read()
+                continue
+            if isinstance(frame, Failure):
+                raise error_of(frame)
+            if isinstance(frame, Traffic) and self._owed and (answered := frame.answers):
+                self._owed = max(0, self._owed - answered)
+                self._owed_since = trio.current_time() if self._owed else math.inf
+            elif trio.current_time() - self._owed_since > 2 * self._hop.timeout:
+                raise LinkLostError(f"the {self.peer} has stalled: it answers no burst")
+            if not isinstance(frame, Heartbeat):
+                return frame
+
+    async def expect(self, kind: type[F]) -> F:
+        frame = await self.receive()
+        if not isinstance(frame, kind):
+            raise self._unexpected(frame, frames.name_of(kind))
+        return frame
+
+    async def traffic(self) -> Traffic | None:
+        """The next traffic, or None once the peer has said goodbye."""
+        frame = await self.receive()
+        if isinstance(frame, Traffic):
+            return frame
+        if isinstance(frame, Bye):
+            return None
+        raise self._unexpected(frame, "traffic")
+
+    async def greet(self, dialing: bool) -> float:
+        """Exchange hellos and proofs. Returns the silence that the peer will bear."""
+        hop, ours = self._hop, self._hop.hello()
+        await self.send(ours)
+        theirs = await self.expect(Hello)
+        self.peer = theirs.role
+        pair = (ours, theirs) if dialing else (theirs, ours)
+        hop.check(*pair)
+        if hop.secret:
+            # The dialer goes first, so that a stranger gets nothing to guess the secret against.
+            if dialing:
+                await self.send(hop.proof(hop.role, *pair))
+            hop.verify(await self.expect(Proof), theirs.role, *pair)
+            if not dialing:
+                await self.send(hop.proof(hop.role, *pair))
+        return theirs.timeout
+
+    async def keep_alive(self, peer_timeout: float) -> None:
+        interval = peer_timeout / _BEATS_PER_TIMEOUT
+        while not self._torn or self._sending.locked():
+            await trio.sleep_until(self._last_sent + interval)
+            if trio.current_time() >= self._last_sent + interval:
+                try:
+                    await self.send(Heartbeat())
+                except LinkLostError:
+                    return  # The peer hears nothing more, and hangs up for us.
+
+    async def close(self, last_word: Frame) -> None:
+        """Say `last_word` and hang up, quickly, and even if cancelled."""
+        with (
+            trio.CancelScope(relative_deadline=_LINGER, shield=True),
+            suppress(trio.BrokenResourceError, trio.ClosedResourceError, LinkLostError),
+        ):
+            await self.send(last_word)
+            await self._stream.send_eof()
+            # Closing with bytes unread would reset the connection, and might lose that word.
+            while not self._torn and await self._stream.receive_some():
+                pass
+        await trio.aclose_forcefully(self._stream)
+
+    async def _read(self) -> None:
+        data: bytes | bytearray = b""
+        with trio.move_on_after(self._hop.timeout) as silence:
+            with suppress(trio.BrokenResourceError):
+                data = await self._stream.receive_some()
+        if silence.cancelled_caught:
+            raise self._lost("has been silent")
+        if not data:
+            cut = " in the middle of a frame" if self._deframer.midway else ""
+            raise LinkLostError(f"the {self.peer} closed the connection{cut}")
+        self._deframer.feed(data)
+
+    def _lost(self, how: str) -> LinkLostError:
+        return LinkLostError(f"the {self.peer} {how} for {self._hop.timeout:g} s")
+
+    def _unexpected(self, frame: Frame, wanted: str) -> ProtocolError:
+        return ProtocolError(f"the {self.peer} sent {frames.name_of(frame)} in place of {wanted}")
+
+
+@asynccontextmanager
+async def within(seconds: float, what: str) -> AsyncIterator[None]:
+    """A limit on a whole exchange, which a peer cannot stretch by dripping bytes or heartbeats."""
+    with trio.move_on_after(seconds):
+        yield
+        return
+    raise LinkLostError(f"{what} took longer than the limit of {seconds:g} s")
+
+
+@asynccontextmanager
+async def open_wire(
+    stream: trio.abc.HalfCloseableStream, hop: Hop, dialing: bool
+) -> AsyncIterator[Wire]:
+    """A greeted hop. On the way out the peer hears goodbye, or why not, and the stream closes."""
+    wire = Wire(stream, hop)
+    try:
+        async with within(hop.timeout, "the greeting"):
+            peer_timeout = await wire.greet(dialing)
+        async with open_tasks() as tasks:
+            tasks.start_soon(wire.keep_alive, peer_timeout)
+            yield wire
+    except BaseException as error:
+        await wire.close(failure_of(error, hop.role))
+        raise
+    await wire.close(Bye())

@@ -1,0 +1,1 @@
+"""Frames, records, and the session logic of the two ends and the proxy. No I/O."""

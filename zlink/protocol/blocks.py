@@ -1,0 +1,204 @@
+"""One direction of a session: blocks go in at one end, and come out right and in order.
+
+Each block is stop-and-wait: a burst gets one echo, and a commit one ack, before the block goes on.
+So what happens to a block does not depend on timing, however many share the round trips.
+"""
+
+import hashlib
+from collections import deque
+
+from bitarray import bitarray
+from bitarray.util import count_and
+
+from zlink.codes.base import Code
+from zlink.errors import ChannelError, LinkError, ProtocolError
+from zlink.protocol.frames import AckItem, BurstItem, EchoItem, Open, VerdictItem, bits_of
+from zlink.protocol.tally import Tally
+
+
+def digest(heard: bitarray) -> bytes:
+    """What a commit holds: it stands for all the received bits of an attempt."""
+    return hashlib.sha256(len(heard).to_bytes(4) + heard.tobytes()).digest()[:16]
+
+
+def out_of_turn(what: str, block: int, attempt: int) -> ProtocolError:
+    return ProtocolError(f"{what} for block {block}, attempt {attempt} came out of turn")
+
+
+class _Outbound:
+    """The current attempt at a block, at its sending end."""
+
+    __slots__ = ("attempt", "encoder", "errors", "heard", "message", "rounds", "sent", "step")
+
+    def __init__(self, code: Code, message: int, attempt: int) -> None:
+        self.message = message
+        self.attempt = attempt
+        self.encoder = code.encoder(message)
+        self.step = bitarray()
+        """The encoder's last burst. In lockstep it leaves one bit at a time."""
+        self.sent: bitarray | None = None
+        """The bits that await their echo. None once the commit awaits its ack."""
+        self.heard = bitarray()
+        self.errors = 0
+        self.rounds = 0
+
+
+class BlockSender:
+    def __init__(self, code: Code, terms: Open) -> None:
+        self.tally = Tally()
+        self.bursts: deque[BurstItem] = deque()
+        self.verdicts: list[VerdictItem] = []
+        self.started = 0
+        self.settled = 0
+        """Every block below this one is acknowledged, and so delivered."""
+        self._code = code
+        self._terms = terms
+        self._open: dict[int, _Outbound] = {}
+
+    @property
+    def has_room(self) -> bool:
+        return self.started < self.settled + self._terms.window
+
+    def is_unheard(self, block: int) -> bool:
+        """Whether `block` still awaits its first echo."""
+        return block in self._open and not self._open[block].rounds
+
+    def start(self, message: int) -> None:
+        self.started += 1
+        self._begin(self.started - 1, message, 0)
+
+    def on_echo(self, block: int, attempt: int, length: int, data: bytes, abort: bool) -> None:
+        out = self._open.get(block)
+        if out is None or out.attempt != attempt or out.sent is None:
+            raise out_of_turn("an echo", block, attempt)
+        echo = bits_of(length, data)
+        if length != len(out.sent):
+            raise ProtocolError(f"an echo of {length} bits answered a burst of {len(out.sent)}")
+        out.heard += echo
+        out.rounds += 1
+        out.errors += count_and(out.sent, ~echo)
+        try:
+            if len(out.heard) == out.encoder.uses:
+                out.encoder.feedback(out.heard[-len(out.step) :])
+            if abort:
+                raise ChannelError("the receiving end could not follow the bits")
+            self._go_on(block, out)
+        except ChannelError as error:
+            self.verdicts.append((block, attempt, None))
+            self._retry(block, out, str(error))
+
+    def on_ack(self, block: int, attempt: int, agreed: bool) -> None:
+        out = self._open.get(block)
+        if out is None or out.attempt != attempt or out.sent is not None:
+            raise out_of_turn("an ack", block, attempt)
+        if not agreed:
+            self._retry(block, out, "the echo was not what the receiving end got")
+            return
+        self.tally.count(True, len(out.heard), out.errors, out.rounds)
+        del self._open[block]
+        while self.settled < self.started and self.settled not in self._open:
+            self.settled += 1
+
+    def _begin(self, block: int, message: int, attempt: int) -> None:
+        out = self._open[block] = _Outbound(self._code, message, attempt)
+        try:
+            self._go_on(block, out)
+        except ChannelError as error:
+            raise LinkError(f"block {block} cannot even begin: {error}") from None
+
+    def _go_on(self, block: int, out: _Outbound) -> None:
+        if out.encoder.done:
+            out.sent = None
+            self.verdicts.append((block, out.attempt, digest(out.heard)))
+            return
+        if len(out.heard) == out.encoder.uses:
+            out.sent = out.step = out.encoder.burst()
+        if self._terms.lockstep:
+            done = len(out.step) - (out.encoder.uses - len(out.heard))
+            out.sent = out.step[done : done + 1]
+        assert out.sent is not None
+        self.bursts.append((block, out.attempt, len(out.sent), out.sent.tobytes()))
+
+    def _retry(self, block: int, out: _Outbound, cause: str) -> None:
+        self.tally.count(False, len(out.heard), out.errors, out.rounds)
+        if out.attempt + 1 == self._terms.attempts:
+            raise LinkError(
+                f"block {block} failed in all {self._terms.attempts} attempts (last: {cause}); "
+                "the channel does more than this code can bear, so raise t or --attempts"
+            )
+        self._begin(block, out.message, out.attempt + 1)
+
+
+class _Inbound:
+    """The current attempt at a block, at its receiving end."""
+
+    __slots__ = ("aborted", "attempt", "decoder", "heard", "rounds")
+
+    def __init__(self, code: Code, attempt: int) -> None:
+        self.attempt = attempt
+        self.decoder = code.decoder()
+        self.heard = bitarray()
+        self.aborted = False
+        self.rounds = 0
+
+
+class BlockReceiver:
+    def __init__(self, code: Code, terms: Open) -> None:
+        self.tally = Tally()
+        """Only the message shows which 0s were errors, so a dropped attempt counts none."""
+        self.echoes: deque[EchoItem] = deque()
+        self.acks: list[AckItem] = []
+        self._code = code
+        self._terms = terms
+        self._open: dict[int, _Inbound] = {}
+        self._committed: dict[int, int] = {}
+        self._started = 0
+        self._delivered = 0
+
+    def on_burst(self, block: int, attempt: int, length: int, data: bytes) -> None:
+        if block == self._started and block < self._delivered + self._terms.window:
+            self._open[block] = _Inbound(self._code, 0)
+            self._started += 1
+        got = self._open.get(block)
+        if got is None or got.attempt != attempt or got.aborted or attempt >= self._terms.attempts:
+            raise out_of_turn("a burst", block, attempt)
+        if length > (1 if self._terms.lockstep else self._code.n):
+            raise ProtocolError(f"a burst of {length} bits is longer than this session allows")
+        bits = bits_of(length, data)
+        got.heard += bits
+        got.rounds += 1
+        decoder = got.decoder
+        gathered = len(got.heard) - decoder.uses
+        try:
+            if gathered == decoder.expects:
+                decoder.receive(got.heard[decoder.uses :])
+            elif gathered > decoder.expects or not self._terms.lockstep:
+                got.aborted = True  # A false echo has taken the other end down another path.
+        except ChannelError:
+            got.aborted = True
+        self.echoes.append((block, attempt, length, bits.tobytes(), got.aborted))
+
+    def on_verdict(self, block: int, attempt: int, claimed: bytes | None) -> None:
+        got = self._open.get(block)
+        if got is None or got.attempt != attempt or not got.rounds:
+            raise out_of_turn("a verdict", block, attempt)
+        agreed = claimed is not None and claimed == digest(got.heard)
+        if claimed is not None:
+            self.acks.append((block, attempt, agreed))
+        if not agreed:
+            self.tally.count(False, len(got.heard), 0, got.rounds)
+            self._open[block] = _Inbound(self._code, attempt + 1)
+            return
+        if got.aborted or not got.decoder.done or got.decoder.message >> self._code.bits:
+            raise ProtocolError(f"block {block} was committed, but holds no message")
+        self.tally.count(True, len(got.heard), got.decoder.errors, got.rounds)
+        self._committed[block] = got.decoder.message
+        del self._open[block]
+
+    def deliver(self) -> list[int]:
+        """The messages that are next in order."""
+        messages = []
+        while self._delivered in self._committed:
+            messages.append(self._committed.pop(self._delivered))
+            self._delivered += 1
+        return messages

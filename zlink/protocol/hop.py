@@ -1,0 +1,112 @@
+"""How two neighbours meet: a hello each way, and then proof of the secret if they have one."""
+
+import hmac
+import secrets
+from dataclasses import dataclass, field
+
+from zlink.errors import (
+    AdversaryError,
+    LinkError,
+    LinkLostError,
+    ProtocolError,
+    UsageError,
+    ZlinkError,
+)
+from zlink.options import Seconds
+from zlink.protocol.frames import MAX_TEXT, WIRE_VERSION, Failure, Hello, Proof, Role
+from zlink.text import printable
+
+DEFAULT_TIMEOUT = 10.0
+
+_ORDER: tuple[Role, ...] = ("sender", "channel", "receiver")
+
+
+def checked_secret(secret: str | bytes | None) -> bytes | None:
+    """The key that a secret stands for. Space around it, as editors leave, does not count."""
+    if secret is None:
+        return None
+    key = (secret.encode(errors="surrogateescape") if isinstance(secret, str) else secret).strip()
+    if not key:
+        raise UsageError("the shared secret is empty; make one with `openssl rand -hex 32`")
+    return key
+
+
+@dataclass(frozen=True)
+class Hop:
+    """One side's settings for its connections."""
+
+    role: Role
+    timeout: float = DEFAULT_TIMEOUT
+    secret: bytes | None = field(default=None, repr=False)
+
+    def hello(self) -> Hello:
+        nonce = secrets.token_bytes(32) if self.secret else None
+        return Hello(WIRE_VERSION, self.role, Seconds(self.timeout), [], nonce)
+
+    def check(self, dialer: Hello, listener: Hello) -> None:
+        """Raise `LinkError` unless these two may go on."""
+        if _ORDER.index(dialer.role) >= _ORDER.index(listener.role):
+            raise LinkError(
+                f"a {dialer.role} dialled a {listener.role}; the sender must dial the channel, "
+                "and the channel the receiver"
+            )
+        if bool(dialer.nonce) != bool(listener.nonce):
+            has, lacks = (dialer, listener) if dialer.nonce else (listener, dialer)
+            raise LinkError(
+                f"the {has.role} has a shared secret and the {lacks.role} has none; "
+                "give both the same one, with --secret-file or ZLINK_SECRET"
+            )
+
+    def proof(self, prover: Role, dialer: Hello, listener: Hello) -> Proof:
+        """The roles in it keep a proof from being reflected, or used on the other hop."""
+        assert self.secret
+        assert dialer.nonce
+        assert listener.nonce
+        label = f"zlink {WIRE_VERSION} {prover} {dialer.role} {listener.role} ".encode()
+        return Proof(hmac.digest(self.secret, label + dialer.nonce + listener.nonce, "sha256"))
+
+    def verify(self, proof: Proof, prover: Role, dialer: Hello, listener: Hello) -> None:
+        if not hmac.compare_digest(proof.mac, self.proof(prover, dialer, listener).mac):
+            raise LinkError(f"the shared secrets of the {prover} and the {self.role} differ")
+
+
+class PeerError(LinkError):
+    """A failure that came in a frame. The proxy passes that frame on as it is."""
+
+    def __init__(self, frame: Failure) -> None:
+        super().__init__(f"the {frame.origin} ended the session: {printable(frame.text)}")
+        self.frame = frame
+
+
+class PeerLostError(PeerError, LinkLostError):
+    pass
+
+
+_REASONS: tuple[tuple[type[ZlinkError], str], ...] = (
+    (LinkLostError, "lost"),
+    (ProtocolError, "protocol"),
+    (AdversaryError, "adversary"),
+    (UsageError, "refused"),
+    (LinkError, "failed"),
+)
+
+
+def reason_of(error: BaseException) -> str:
+    if isinstance(error, PeerError):
+        return error.frame.reason
+    return next((reason for kind, reason in _REASONS if isinstance(error, kind)), "failed")
+
+
+def failure_of(error: BaseException, role: Role) -> Failure:
+    """What to tell the peer of `error`. A program's own errors are not for the wire."""
+    if isinstance(error, PeerError):
+        return error.frame
+    if isinstance(error, ZlinkError):
+        return Failure(role, reason_of(error), printable(str(error))[:MAX_TEXT])
+    if isinstance(error, Exception):
+        return Failure(role, "lost", "it met an error of its own")
+    return Failure(role, "lost", "it is shutting down")
+
+
+def error_of(frame: Failure) -> PeerError:
+    return PeerLostError(frame) if frame.reason == "lost" else PeerError(frame)

@@ -1,0 +1,49 @@
+"""How much of the window to use: enough to fill the link, and too little to queue behind.
+
+A block takes many round trips, so every millisecond of queue is paid many times over. The pacer
+times one burst in each round trip, and admits new blocks only while that time stays near its best.
+It decides when blocks leave, never what is in them.
+"""
+
+import math
+
+_BURST_LOAD = 128
+"""What a burst costs to handle beyond its bits, in channel uses."""
+_TOLERANCE = 1.25
+_FIRST_BLOCKS = 8
+
+
+class Pacer:
+    def __init__(self, block_bits: int, slack: float) -> None:
+        """`slack` is the queueing delay to allow, in seconds."""
+        self._least = block_bits + _BURST_LOAD
+        self._limit = float(_FIRST_BLOCKS * self._least)
+        self._slack = slack
+        self._best = math.inf
+        self._sent = 0
+        self._answered = 0
+        self._probe: tuple[float, int, int] | None = None
+        """When the timed burst left, the load sent up to it, and the load then in flight."""
+
+    def admits(self, queued_bits: int) -> bool:
+        """Whether a new block may start, with so many bits about to be sent already."""
+        return self._sent - self._answered + queued_bits < self._limit
+
+    def on_sent(self, bursts: int, bits: int, now: float) -> None:
+        self._sent += bits + bursts * _BURST_LOAD
+        if self._probe is None:
+            self._probe = now, self._sent, self._sent - self._answered
+
+    def on_answered(self, bursts: int, bits: int, now: float) -> None:
+        self._answered += bits + bursts * _BURST_LOAD
+        if self._probe is None or self._answered < self._probe[1]:
+            return
+        left, _, load = self._probe
+        self._probe = None
+        trip = max(now - left, 1e-6)
+        self._best = min(self._best, trip)
+        room = (self._best * _TOLERANCE + self._slack) / trip
+        if room >= 1:
+            self._limit = max(self._limit, load * min(room, 2))
+        else:
+            self._limit = max(self._least, self._limit * max(room, 0.7))

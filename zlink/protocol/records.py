@@ -1,0 +1,98 @@
+"""Records: everything about the payload, laid end to end in the stream of coded bits.
+
+A record begins with a 1, so any run of 0s between records is padding.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+from bitarray import bitarray
+from bitarray.util import ba2int, int2ba
+
+from zlink.errors import ProtocolError
+
+MAX_DATA = 8192
+
+_HEAD = struct.Struct(">BIH")
+_CRC_BYTES = 4
+OVERHEAD = _HEAD.size + _CRC_BYTES
+
+
+class Kind(IntEnum):
+    OPEN = 0x81
+    DATA = 0x82
+    DATAGRAM = 0x83
+    """The end of a datagram, whose earlier parts, if any, came as DATA."""
+    HALF_CLOSE = 0x84
+    RESET = 0x85
+    CREDIT = 0x86
+    REPLY = 0x87
+
+
+class Record(NamedTuple):
+    kind: Kind
+    lane: int
+    data: bytes = b""
+
+
+class RecordWriter:
+    """Takes records, and gives the messages of blocks that hold `bits` bits each."""
+
+    def __init__(self, bits: int) -> None:
+        self._bits = bits
+        self._buffer = bitarray()
+
+    @property
+    def backlog(self) -> int:
+        """The bits that are not yet in a block."""
+        return len(self._buffer)
+
+    def write(self, record: Record) -> None:
+        body = _HEAD.pack(record.kind, record.lane, len(record.data)) + record.data
+        self._buffer.frombytes(body + zlib.crc32(body).to_bytes(_CRC_BYTES))
+
+    def pad(self) -> None:
+        """Fill up the last block, so that all that was written can leave."""
+        self._buffer += bitarray(-len(self._buffer) % self._bits)
+
+    def take(self) -> int:
+        """The next block's message. The backlog must hold that much."""
+        message = ba2int(self._buffer[: self._bits])
+        del self._buffer[: self._bits]
+        return message
+
+
+class RecordReader:
+    """Takes the messages of blocks, and gives records."""
+
+    def __init__(self, bits: int) -> None:
+        self._bits = bits
+        self._buffer = bitarray()
+        self._needed = 0
+
+    def feed(self, message: int) -> Iterator[Record]:
+        buffer = self._buffer
+        buffer += int2ba(message, self._bits, "big")
+        while len(buffer) >= self._needed:
+            start = buffer.find(1)
+            del buffer[: start if start >= 0 else None]
+            self._needed = 8 * _HEAD.size
+            if len(buffer) < self._needed:
+                return
+            kind, lane, length = _HEAD.unpack(buffer[: self._needed].tobytes())
+            if length > MAX_DATA:
+                raise ProtocolError(f"a record of {length} bytes is past the limit of {MAX_DATA}")
+            self._needed = 8 * (OVERHEAD + length)
+            if len(buffer) < self._needed:
+                return
+            whole = buffer[: self._needed].tobytes()
+            del buffer[: self._needed]
+            self._needed = 0
+            if zlib.crc32(whole[:-_CRC_BYTES]) != int.from_bytes(whole[-_CRC_BYTES:]):
+                raise ProtocolError("a record fails its CRC")
+            if not Kind.OPEN <= kind <= Kind.REPLY:
+                raise ProtocolError(f"a record has the unknown type {kind:#x}")
+            yield Record(Kind(kind), lane, whole[_HEAD.size : -_CRC_BYTES])

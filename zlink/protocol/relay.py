@@ -1,0 +1,98 @@
+"""The proxy's side of a session: bursts pass through the channel, and the rest passes by."""
+
+from collections.abc import Callable
+
+from zlink.adversaries import trace
+from zlink.adversaries.base import Direction, Place
+from zlink.adversaries.channel import Channel, Passage
+from zlink.codes.base import Code
+from zlink.errors import ProtocolError
+from zlink.protocol.blocks import out_of_turn
+from zlink.protocol.frames import BurstItem, EchoItem, Open, Traffic, bits_of
+from zlink.protocol.tally import ChannelTally
+
+OPPOSITE: dict[Direction, Direction] = {"forward": "reverse", "reverse": "forward"}
+
+Recorder = Callable[[list[trace.Line]], None]
+
+
+class Relay:
+    def __init__(
+        self,
+        code: Code,
+        terms: Open,
+        channel: Channel,
+        number: int = 1,
+        record: Recorder | None = None,
+    ) -> None:
+        """If there is a `record`, it gets the trace of this session, under that `number`."""
+        self.code = code
+        self.channel = channel
+        """May be replaced. An attempt keeps the channel that it began with."""
+        self.tallies = {direction: ChannelTally() for direction in OPPOSITE}
+        self._window = terms.window
+        self._open: dict[Direction, dict[int, Passage]] = {direction: {} for direction in OPPOSITE}
+        self._number = number
+        self._record = record
+        self._lines: list[trace.Line] = [trace.SessionLine(number, terms.code, terms.lockstep)]
+
+    def carry(self, frame: Traffic, direction: Direction) -> Traffic:
+        """The frame as it leaves. Raises `ProtocolError` or `AdversaryError`, which are final."""
+        back = OPPOSITE[direction]
+        try:
+            for block, attempt, digest in frame.verdicts:
+                passage = self._passage("a verdict", direction, block, attempt)
+                if digest is None:
+                    self._finish(passage, committed=False)
+            bursts = [self._burst(direction, *burst) for burst in frame.bursts]
+            echoes = frame.echoes
+            if self.channel.model.corrupt_echo:
+                echoes = [self._echo(back, *echo) for echo in echoes]
+            for block, attempt, agreed in frame.acks:
+                self._finish(self._passage("an ack", back, block, attempt), agreed)
+        finally:
+            lines, self._lines = self._lines, []
+            if self._record and lines:
+                self._record(lines)
+        return Traffic(frame.verdicts, bursts, echoes, frame.acks)
+
+    def _burst(
+        self, direction: Direction, block: int, attempt: int, length: int, data: bytes
+    ) -> BurstItem:
+        passages = self._open[direction]
+        if block not in passages and len(passages) < self._window:
+            passages[block] = self.channel.open(self.code, Place(direction, block, attempt))
+        passage = self._passage("a burst", direction, block, attempt)
+        position = len(passage.heard)
+        if position + length > self.code.n:
+            raise ProtocolError(f"block {block} runs past its {self.code.n} channel uses")
+        sent = bits_of(length, data)
+        received = passage.carry(sent)
+        if self._record:
+            self._lines.append(
+                trace.burst_line(self._number, passage.place, position, sent, received)
+            )
+        return block, attempt, length, received.tobytes()
+
+    def _echo(
+        self, direction: Direction, block: int, attempt: int, length: int, data: bytes, abort: bool
+    ) -> EchoItem:
+        passage = self._passage("an echo", direction, block, attempt)
+        true = bits_of(length, data)
+        echo = passage.echo(true)
+        if self._record and echo != true:
+            self._lines.append(trace.EchoLine(self._number, *passage.place, echo.to01()))
+        return block, attempt, length, echo.tobytes(), abort
+
+    def _passage(self, what: str, direction: Direction, block: int, attempt: int) -> Passage:
+        passage = self._open[direction].get(block)
+        if passage is None or passage.place.attempt != attempt:
+            raise out_of_turn(what, block, attempt)
+        return passage
+
+    def _finish(self, passage: Passage, committed: bool) -> None:
+        direction, block, _ = passage.place
+        del self._open[direction][block]
+        self.tallies[direction].count_passage(passage, committed)
+        if self._record:
+            self._lines.append(trace.VerdictLine(self._number, *passage.place, committed))

@@ -1,0 +1,62 @@
+"""The handshake: the sender proposes terms, and the proxy and the receiver check them."""
+
+from zlink.codes.base import Code
+from zlink.codes.spec import CodeSpec
+from zlink.errors import UsageError
+from zlink.protocol.frames import MAX_ATTEMPTS, MAX_WINDOW, MAX_WINDOW_BITS, Cargo, Open
+from zlink.text import printable
+
+DEFAULT_WINDOW = 4096
+DEFAULT_ATTEMPTS = 32
+
+_CARGO: dict[Cargo, str] = {
+    "files": "files",
+    "stream": "a byte stream",
+    "datagram": "datagrams",
+    "ip": "IP packets",
+    "ethernet": "Ethernet frames",
+}
+
+
+def propose(
+    code: Code,
+    carries: Cargo,
+    endpoint: str,
+    window: int | None = None,
+    attempts: int = DEFAULT_ATTEMPTS,
+    lockstep: bool = False,
+) -> Open:
+    """Raises `UsageError` for terms that a peer would refuse."""
+    if window is None:
+        window = 1 if lockstep else min(DEFAULT_WINDOW, MAX_WINDOW_BITS // max(1, code.bits))
+    terms = Open(CodeSpec.of(code), window, attempts, lockstep, carries, endpoint)
+    _check(terms, code)
+    return terms
+
+
+def code_of(terms: Open) -> Code:
+    """Plan the sender's code, which may take a second. Raises `UsageError` to refuse it."""
+    code = terms.code.build()
+    _check(terms, code)
+    return code
+
+
+def _check(terms: Open, code: Code) -> None:
+    if not code.bits:
+        raise UsageError("a link needs a code of at least 2 messages, to carry 1 bit a block")
+    if terms.lockstep and terms.window != 1:
+        raise UsageError("lockstep has one bit in flight, so its window must be 1")
+    most = min(MAX_WINDOW, MAX_WINDOW_BITS // code.bits)
+    if not 1 <= terms.window <= most:
+        raise UsageError(f"with this code the window must be from 1 to {most}, not {terms.window}")
+    if not 1 <= terms.attempts <= MAX_ATTEMPTS:
+        raise UsageError(f"attempts must be from 1 to {MAX_ATTEMPTS}, not {terms.attempts}")
+
+
+def check_pair(source: str, gives: Cargo, sink: str, takes: Cargo) -> None:
+    """Raise `UsageError` unless the sender's endpoint gives what the receiver's takes."""
+    if gives != takes:
+        raise UsageError(
+            f"the endpoints do not match: the sender's ({printable(source)}) gives "
+            f"{_CARGO[gives]}, and the receiver's ({sink}) takes {_CARGO[takes]}"
+        )
