@@ -1,0 +1,1 @@
+"""The `zlink` command: thin wrappers that parse, call and print."""

@@ -1,0 +1,82 @@
+"""The entry point. It loads only the command that was asked for, and ends errors in one line."""
+
+import io
+import os
+import sys
+from importlib import import_module
+from typing import NoReturn
+
+import click
+
+from zlink.errors import UsageError, ZlinkError
+from zlink.text import choose, printable
+from zlink.version import VERSION
+
+# Each command's module in this package, and its line in the help.
+_COMMANDS = {
+    "run": ("daemons", "Start all three daemons, and send through them."),
+    "sender": ("daemons", "Send files, a stream or packets over the link."),
+    "channel": ("daemons", "Be the Z-channel, and let an adversary clear 1s."),
+    "receiver": ("daemons", "Echo every bit, and deliver what arrives."),
+    "status": ("status", "Show a running daemon's counts, or switch its adversary."),
+    "plan": ("plan", "Size a code, or compare the strategies."),
+    "bounds": ("bounds", "Compute the paper's bounds, or draw them."),
+    "stress": ("stress", "Attack a code with many adversaries."),
+    "verify": ("verify", "Prove a code, or find a counterexample."),
+    "explain": ("explain", "Show one block, step by step."),
+    "sweep": ("sweep", "Measure a grid of codes and adversaries."),
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        name = choose(cmd_name, _COMMANDS, "command")
+        command: click.Command = getattr(import_module(f"zlink.cli.{_COMMANDS[name][0]}"), name)
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, line) for name, (_, line) in _COMMANDS.items()])
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(VERSION, message="zlink %(version)s")
+def zlink() -> None:
+    """Deliver data without a wrong bit over a channel that turns 1s into 0s.
+
+    \b
+    Example:
+      zlink run photo.jpg --to inbox --adversary worst
+    """
+
+
+def main() -> NoReturn:
+    """Exit with 0 for success, 1 for a run that failed, and 2 for a wrong call or config."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        status = zlink.main(prog_name="zlink", standalone_mode=False)
+        sys.stdout.flush()
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        status = 2
+    except click.ClickException as error:
+        ctx = getattr(error, "ctx", None)
+        _fail(f"{error.format_message()} See `{ctx.command_path if ctx else 'zlink'} --help`.", 2)
+    except ZlinkError as error:
+        _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+    except (click.Abort, KeyboardInterrupt):
+        _fail("interrupted", 1)
+    except BrokenPipeError:  # As under `| head`. Python would try the flush again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 1
+    sys.exit(status or 0)
+
+
+def _fail(cause: str, status: int) -> NoReturn:
+    click.echo(f"zlink: {printable(cause)}", err=True)
+    sys.exit(status)

@@ -1,0 +1,78 @@
+"""How results look: tables and summaries for people, and one JSON object for programs."""
+
+import json
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from time import monotonic
+from typing import Any
+
+import click
+
+from zlink.codes.request import Progress
+from zlink.text import printable
+
+_PATIENCE = 1.0
+
+
+def print_json(result: object) -> None:
+    click.echo(json.dumps(result))
+
+
+def cell(value: object) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.4f}" if abs(value) < 1.5 else f"{value:.1f}"
+    return printable(str(value))
+
+
+def print_table(head: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:
+    """Never wrapped or cut, so that it pastes whole. The first `left` columns align left."""
+    table = [list(head), *([cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        cells = [
+            text.ljust(width) if place < left else text.rjust(width)
+            for place, (text, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        click.echo("  ".join(cells).rstrip())
+
+
+def print_facts(facts: Iterable[tuple[str, object]], err: bool = False) -> None:
+    """One fact a line. Those whose value is None are left out."""
+    lines = [(name, cell(value)) for name, value in facts if value is not None]
+    width = max(len(name) for name, _ in lines)
+    click.echo("\n".join(f"{name:<{width}}  {text}" for name, text in lines), err=err)
+
+
+def describe_code(strategy: str, n: int, t: int | None, options: dict[str, Any]) -> str:
+    shape = [] if t is None else [f"n={n}", f"t={t}"]
+    return ", ".join([strategy, *shape, *(f"{key}={value}" for key, value in options.items())])
+
+
+@contextmanager
+def slow_work(quiet: bool = False) -> Iterator[Progress]:
+    """Says on stderr what is going on, once that has taken a second: in place on a terminal."""
+    began = said = monotonic()
+    status = None
+
+    def tell(doing: str) -> None:
+        nonlocal said, status
+        now = monotonic()
+        if quiet or now - began < _PATIENCE:
+            return
+        if sys.stderr.isatty():
+            from rich.console import Console  # Most runs never need it.
+            from rich.text import Text
+
+            status = status or stack.enter_context(Console(stderr=True).status(""))
+            status.update(Text(printable(doing)))
+        elif now - said >= _PATIENCE:
+            click.echo(f"zlink: {printable(doing)}", err=True)
+            said = now
+
+    with ExitStack() as stack:
+        yield tell

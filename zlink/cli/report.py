@@ -1,0 +1,79 @@
+"""A daemon's status for a person: a bar while it runs, and a summary of what it did."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import trio
+from rich import progress
+from rich.console import Console
+
+from zlink.cli.output import describe_code
+from zlink.endpoints.base import Endpoint
+
+_REFRESH = 0.1
+
+
+async def show_progress(endpoint: Endpoint) -> None:
+    columns = (
+        progress.TextColumn("sending"),
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    bar = progress.Progress(
+        *columns,
+        console=Console(stderr=True),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+    )
+    task = bar.add_task("", total=endpoint.progress()[1])
+    with bar:
+        while True:
+            done, total = endpoint.progress()
+            bar.update(task, completed=done, total=total, refresh=True)
+            await trio.sleep(_REFRESH)
+
+
+def summary(status: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    """The facts of any daemon's status. Those that it does not have come as None."""
+    if "strategy" in status:
+        code = describe_code(status["strategy"], status["n"], status["t"], status["options"])
+        yield "code", f"{code}: {status['bits']} bits a block"
+    if status.get("adversary"):
+        yield "adversary", f"{status['adversary']}, seed {status['seed']}"
+    if "files" in status:
+        yield "files", _files(status["files"])
+    if "payload_bytes" in status:
+        yield "bytes", f"{status['payload_bytes']:,}"
+    blocks, back = status["blocks"], status["reverse"]
+    attempts = blocks + status["retries"]
+    yield "blocks", f"{blocks:,} in {status['channel_uses']:,} uses, {status['retries']:,} retries"
+    errors = "errors" if status["retries"] or status["daemon"] == "channel" else "errors corrected"
+    yield errors, f"{status['errors']:,}, at most {status['max_block_errors']} in a block"
+    for key in ("refused", "flipped_zeros", "corrupted_echoes", "queue_drops"):
+        yield key.replace("_", " "), f"{status[key]:,}" if status.get(key) else None
+    if attempts:
+        mean = status["rounds"] / attempts
+        yield "round trips", f"{mean:.1f} a block, at most {status['max_block_rounds']}"
+    yield "the way back", f"{back['blocks']:,} blocks, {back['errors']:,} errors"
+    for key, name in (
+        ("guaranteed_rate", "guaranteed rate"),
+        ("achieved_rate", "achieved rate"),
+        ("theorem_rate", "Theorem 1's rate"),
+    ):
+        yield name, None if status.get(key) is None else f"{status[key]:.4f} bits per use"
+    if status.get("goodput") is not None:
+        yield "goodput", f"{status['goodput'] / 1000:,.1f} kbit/s over {status['seconds']:.2f} s"
+
+
+def _files(files: list[dict[str, Any]]) -> str:
+    words = {
+        "stored": "stored, SHA-256 confirmed",
+        "present": "already there",
+        "failed": "failed",
+        "pending": "not confirmed",
+    }
+    counts = {status: sum(file["status"] == status for file in files) for status in words}
+    return "; ".join(f"{count} {words[status]}" for status, count in counts.items() if count)

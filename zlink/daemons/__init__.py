@@ -1,0 +1,1 @@
+"""The sender, the channel proxy and the receiver, their settings, and their launcher."""

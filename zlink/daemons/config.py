@@ -1,0 +1,138 @@
+"""The one TOML file that serves all three daemons."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from zlink import disk, options
+from zlink.codes.choice import CodeChoice
+from zlink.daemons.settings import ChannelSettings, ReceiverSettings, SenderSettings, Shared
+from zlink.endpoints import catalog
+from zlink.errors import UsageError
+from zlink.link.network import LOOPBACK, Address
+from zlink.text import choose, fold
+
+FORMAT_VERSION = 1
+
+Values = dict[str, Any]
+
+_SECTIONS: dict[str, type] = {
+    "code": CodeChoice,
+    "sender": SenderSettings,
+    "channel": ChannelSettings,
+    "receiver": ReceiverSettings,
+}
+# Two ways to say one thing. A flag for either overrides both in the file.
+_RIVALS = (("t", "tau"), ("bits", "messages"), ("files", "from_"))
+
+
+class Config(NamedTuple):
+    sender: SenderSettings
+    channel: ChannelSettings
+    receiver: ReceiverSettings
+
+
+def load(path: str | None, flags: Mapping[str, Values] | None = None) -> Config:
+    """The settings in the file, if any, under the checked `flags` for each role."""
+    found = _read(path) if path else {}
+    merged: dict[str, Values] = {}
+    for role in Config._fields:
+        given = (flags or {}).get(role, {})
+        code = found.get("code", {}) if role == "sender" else {}
+        values = found.get("", {}) | code | found.get(role, {})
+        for rivals in _RIVALS:
+            if any(key in given for key in rivals):
+                values = {key: value for key, value in values.items() if key not in rivals}
+        merged[role] = values | given
+    for dialer, listener in (("sender", "channel"), ("channel", "receiver")):
+        if listen := found.get(listener, {}).get("listen"):
+            host, port = Address.parse(listen)
+            reachable = {"0.0.0.0": LOOPBACK, "::": "::1"}.get(host, host)
+            merged[dialer].setdefault("connect", str(Address(reachable, port)))
+    return Config(*(_SECTIONS[role](**merged[role]) for role in Config._fields))
+
+
+@contextmanager
+def located(path: str, section: str = "") -> Iterator[None]:
+    """Put the file's name, and the section's, before any `UsageError` inside."""
+    try:
+        yield
+    except UsageError as error:
+        where = f"{path}, [{section}]" if section else path
+        raise UsageError(f"{where}: {error}") from None
+
+
+def read_tables(path: str, version: int) -> Values:
+    """A TOML file's top level, without its `version`, which is checked here."""
+    top: Values = {}
+    with_spellings = disk.read_toml(path)
+    with located(path):
+        for key, value in with_spellings.items():
+            if fold(key) in top:
+                raise UsageError(f"{fold(key)} is set twice")
+            top[fold(key)] = value
+        found = top.pop("version", version)
+        if str(found).strip() != str(version):
+            raise UsageError(f"this zlink reads version {version}, not {found!r}; upgrade zlink")
+    return top
+
+
+def _read(path: str) -> dict[str, Values]:
+    top = read_tables(path, FORMAT_VERSION)
+    tables: dict[str, Values] = {"": {}}
+    with located(path):
+        for key, value in top.items():
+            if isinstance(value, dict):
+                tables[choose(key, _SECTIONS, "section")] = value
+            elif key in _SECTIONS:
+                raise UsageError(f"{key} is a section; write it once, as [{key}]")
+            else:
+                tables[""][key] = value
+    found = {}
+    for section, table in tables.items():
+        with located(path, section):
+            _check_places(section, table)
+            values = options.convert(_SECTIONS.get(section, Shared), table)
+            found[section] = {key: _settle(path, key, value) for key, value in values.items()}
+    with located(path):
+        if twice := found.get("code", {}).keys() & found.get("sender", {}).keys():
+            raise UsageError(f"{min(twice)} is set in both [code] and [sender]")
+    return found
+
+
+def _check_places(section: str, table: Values) -> None:
+    """A key that is right but in the wrong place gets its place, and not a look-alike."""
+    here = options.options_of(_SECTIONS.get(section, Shared))
+    every = {
+        key: name for name, kind in reversed(_SECTIONS.items()) for key in options.options_of(kind)
+    }
+    for key in table:
+        if fold(key) not in here and fold(key) in every:
+            raise UsageError(f"the key {key!r} belongs in [{every[fold(key)]}]")
+        if not section:
+            choose(key, every, "key")
+
+
+def _settle(config: str, key: str, value: Any) -> Any:
+    """Check what can be checked now, and make paths relative to the config."""
+
+    def beside(path: str) -> str:
+        return disk.beside(config, path)
+
+    def endpoint(spec: str) -> str:
+        return beside(spec) if catalog.split(spec)[0] == "path" else spec
+
+    def address(text: str) -> str:
+        return str(Address.parse(text))
+
+    fixes: dict[str, Callable[[Any], Any]] = {
+        "files": lambda paths: tuple(map(beside, paths)),
+        "secret_file": beside,
+        "trace": beside,
+        "to": endpoint,
+        "adversary": lambda spec: disk.adversary_beside(config, spec),
+        "listen": address,
+        "connect": address,
+        "http": address,
+    }
+    return fixes[key](value) if key in fixes else value

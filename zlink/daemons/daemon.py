@@ -1,0 +1,178 @@
+"""What the three daemons share: their counts, their status, and how they start and stop."""
+
+import resource
+import signal
+import sys
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from typing import Any
+
+import structlog
+import trio
+
+from zlink.daemons.settings import SECRET_VARIABLE, DaemonSettings
+from zlink.endpoints.base import Endpoint
+from zlink.errors import UsageError, ZlinkError
+from zlink.link import network
+from zlink.link.link import End
+from zlink.link.network import Address
+from zlink.link.tasks import open_tasks
+from zlink.protocol.frames import Role
+from zlink.protocol.tally import Tally
+from zlink.version import VERSION
+
+log = structlog.get_logger()
+
+Status = dict[str, Any]
+
+
+class Ledger:
+    """The counts of both directions, over the sessions that are over and those still going."""
+
+    def __init__(self, kind: type[Tally]) -> None:
+        self.sessions = 0
+        self._kind = kind
+        self._past = kind(), kind()
+        self._live: dict[int, tuple[Tally, Tally]] = {}
+
+    @contextmanager
+    def counting(self, forward: Tally, reverse: Tally) -> Iterator[None]:
+        self.sessions += 1
+        number = self.sessions
+        self._live[number] = forward, reverse
+        try:
+            yield
+        finally:
+            for past, tally in zip(self._past, self._live.pop(number), strict=True):
+                past.add(tally)
+
+    def totals(self) -> tuple[Tally, Tally]:
+        forward, reverse = self._kind(), self._kind()
+        for pair in (self._past, *self._live.values()):
+            forward.add(pair[0])
+            reverse.add(pair[1])
+        return forward, reverse
+
+    def status(self) -> Status:
+        forward, reverse = self.totals()
+        sessions = {"sessions": self.sessions, "active_sessions": len(self._live)}
+        return sessions | asdict(forward) | {"reverse": asdict(reverse)}
+
+
+class Daemon(ABC):
+    role: Role
+
+    def __init__(self, settings: DaemonSettings, counts: type[Tally] = Tally) -> None:
+        """Raises `UsageError` for what is plainly wrong with the settings. Opens nothing."""
+        self.hop = settings.hop(self.role)
+        self.ledger = Ledger(counts)
+        self.faults: list[str] = []
+        """Why the run has failed, if it has."""
+        self.exposure: str | None = None
+        """What the user must do before this daemon may listen off loopback."""
+        if not (self.hop.secret or settings.insecure):
+            self.exposure = f"give it --secret-file, or set {SECRET_VARIABLE}, or pass --insecure"
+        self._http = Address.parse(settings.http) if settings.http else None
+        if self._http:
+            network.check_exposure(self._http, self.exposure)
+        self._started = time.monotonic()
+
+    @abstractmethod
+    async def work(self, ready: Callable[[], None]) -> None:
+        """Open what is needed, call `ready`, and run until the work is done, if it ever is."""
+
+    def stopped_early(self) -> None:  # noqa: B027 (for most, that is how they are meant to end)
+        """A signal has ended the work."""
+
+    async def switch_adversary(self, spec: str) -> None:
+        raise UsageError(f"this is the {self.role}; only the channel has an adversary")
+
+    def status(self) -> Status:
+        head = {"ok": not self.faults, "daemon": self.role, "version": VERSION}
+        uptime = round(time.monotonic() - self._started, 3)
+        error = {"error": "; ".join(self.faults)} if self.faults else {}
+        return head | error | {"uptime": uptime} | self.ledger.status()
+
+    def run(self, *companions: Callable[[], Awaitable[None]]) -> Status:
+        """Work until done or told to stop, and return the last status.
+
+        Raises `UsageError` if the daemon could not start.
+        """
+        _tune_process()
+        trio.run(self._run, companions)
+        status = self.status()
+        forward, _ = self.ledger.totals()
+        log.info(
+            "stopped",
+            ok=status["ok"],
+            sessions=self.ledger.sessions,
+            **{key: getattr(forward, key) for key in ("blocks", "errors", "retries")},
+        )
+        return status
+
+    async def _run(self, companions: tuple[Callable[[], Awaitable[None]], ...]) -> None:
+        is_ready, told_to_stop = trio.Event(), trio.Event()
+        # These handlers stay to the end, unlike trio's: a second signal, as when a launcher
+        # passes on a Ctrl-C that we got too, must not cut the summary short.
+        token = trio.lowlevel.current_trio_token()
+
+        def on_signal(*_: object) -> None:
+            with suppress(trio.RunFinishedError):
+                token.run_sync_soon(told_to_stop.set)
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, on_signal)
+
+        async def obey() -> None:
+            await told_to_stop.wait()
+            self.stopped_early()
+            tasks.cancel_scope.cancel()
+
+        try:
+            async with open_tasks() as tasks:
+                tasks.start_soon(obey)
+                if self._http:
+                    self._serve_http(tasks, self._http, is_ready)
+                for companion in companions:
+                    tasks.start_soon(companion)
+                await self.work(is_ready.set)
+        except ZlinkError as error:
+            if isinstance(error, UsageError) and not is_ready.is_set():
+                raise
+            self.faults.append(str(error))
+
+    def _serve_http(self, tasks: trio.Nursery, address: Address, is_ready: trio.Event) -> None:
+        from zlink.daemons.http import StatusServer  # Few runs want it, and it is slow to load.
+
+        listener = network.listener_of(network.bind(address, self.exposure))
+
+        def live_status() -> Status:
+            return self.status() | {"tasks": trio.lowlevel.current_statistics().tasks_living}
+
+        server = StatusServer(live_status, self.switch_adversary, self.hop.secret)
+
+        async def serve() -> None:
+            await is_ready.wait()
+            log.info("http_listening", address=str(Address.of(listener.socket.getsockname())))
+            await trio.serve_listeners(server.handle, [listener])
+
+        tasks.start_soon(serve)
+
+
+async def run_endpoint(endpoint: Endpoint, end: End) -> None:
+    """Serve one session. If the link fails the endpoint is cancelled, wherever it is waiting."""
+    async with end.running(), open_tasks() as tasks:
+        tasks.start_soon(end.wait_ended)
+        await endpoint.serve(end)
+
+
+def _tune_process() -> None:
+    # While a thread plans, the loop waits this long for the interpreter after every system call.
+    sys.setswitchinterval(0.0005)
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        wanted = 16384 if hard == resource.RLIM_INFINITY else min(hard, 16384)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

@@ -1,0 +1,54 @@
+"""The receiver daemon: it echoes every bit, and hands what was committed to its endpoint."""
+
+from collections.abc import Callable
+
+import structlog
+
+from zlink.daemons.daemon import Status, run_endpoint
+from zlink.daemons.server import Server
+from zlink.daemons.settings import ReceiverSettings
+from zlink.endpoints import catalog
+from zlink.link.link import answer
+from zlink.link.tasks import open_tasks
+from zlink.link.wire import Wire
+
+log = structlog.get_logger()
+
+
+class Receiver(Server):
+    role = "receiver"
+
+    def __init__(self, settings: ReceiverSettings) -> None:
+        super().__init__(settings, settings.listen)
+        self.endpoint = catalog.sink(
+            settings.to,
+            timeout=settings.timeout,
+            overwrite=settings.overwrite,
+            queue=settings.queue,
+        )
+        self.faults = self.endpoint.flow.faults
+        self._to = settings.to
+
+    async def work(self, ready: Callable[[], None]) -> None:
+        async with self.endpoint.opened(), open_tasks() as tasks:
+            tasks.start_soon(lambda: self.listen(ready, to=self._to))
+            await self.endpoint.finished.wait()
+
+    async def session(self, wire: Wire) -> None:
+        end = await answer(wire, self.hop.timeout, self.endpoint.name, self.endpoint.carries)
+        code = end.code
+        log.info("session_started", strategy=code.strategy, n=code.n, t=code.t, bits=code.bits)
+        with self.ledger.counting(end.received, end.sent):
+            await run_endpoint(self.endpoint, end)
+        log.info("session_ended", blocks=end.received.blocks, errors=end.received.errors)
+
+    def stopped_early(self) -> None:
+        if self.endpoint.finite and self.endpoint.resumable:
+            self.faults.append("stopped before any stream had come")
+
+    def status(self) -> Status:
+        flow = self.endpoint.flow
+        status = super().status()
+        status["reverse"]["payload_bytes"] = flow.sent_bytes
+        moved = {"payload_bytes": flow.received_bytes, "queue_drops": flow.queue_drops}
+        return status | moved | self.endpoint.report()

@@ -1,0 +1,74 @@
+"""A daemon that listens: it serves many sessions at once, and outlives any of them."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from itertools import count
+
+import structlog
+import trio
+
+from zlink.daemons import inherited
+from zlink.daemons.daemon import Daemon
+from zlink.daemons.settings import ServerSettings
+from zlink.errors import LinkLostError, ZlinkError
+from zlink.link import network
+from zlink.link.network import Address
+from zlink.link.wire import Wire, open_wire
+from zlink.protocol.hop import reason_of
+from zlink.protocol.tally import Tally
+
+log = structlog.get_logger()
+
+MAX_STRANGERS = 512
+"""Connections that have not finished the greeting. One more pushes out the oldest."""
+
+
+class ReportedError(LinkLostError):
+    """A cause that has been logged once, and that the peer must still be told."""
+
+
+class Server(Daemon):
+    def __init__(self, settings: ServerSettings, listen: str, counts: type[Tally] = Tally) -> None:
+        super().__init__(settings, counts)
+        self._address = Address.parse(listen)
+        network.check_exposure(self._address, self.exposure)
+        self._slots = trio.CapacityLimiter(settings.max_sessions)
+        self._strangers: dict[int, trio.CancelScope] = {}
+        self._numbers = count(1)
+
+    @abstractmethod
+    async def session(self, wire: Wire) -> None:
+        """Serve one greeted peer. Whatever this raises ends that session alone."""
+
+    async def listen(self, ready: Callable[[], None], **details: object) -> None:
+        sock = inherited.listening_socket() or network.bind(self._address, self.exposure)
+        listener = network.listener_of(sock)
+        ready()
+        log.info("listening", address=str(Address.of(listener.socket.getsockname())), **details)
+        await trio.serve_listeners(self._handle, [listener])
+
+    async def _handle(self, stream: trio.SocketStream) -> None:
+        number = next(self._numbers)
+        structlog.contextvars.bind_contextvars(session=number)
+        peer = network.peer_of(stream)
+        if len(self._strangers) == MAX_STRANGERS:
+            self._strangers.pop(next(iter(self._strangers))).cancel()
+        try:
+            with trio.CancelScope() as self._strangers[number]:
+                async with open_wire(stream, self.hop, dialing=False) as wire:
+                    self._strangers.pop(number, None)
+                    if not self._slots.available_tokens:
+                        limit = self._slots.total_tokens
+                        raise LinkLostError(f"it is at its limit of {limit} sessions")
+                    async with self._slots:
+                        await self.session(wire)
+                    return
+            raise LinkLostError("too many connections have not finished the greeting")
+        except ReportedError:
+            pass
+        except ZlinkError as error:
+            log.warning("session_failed", peer=peer, reason=reason_of(error), cause=str(error))
+        except Exception:
+            log.exception("session_crashed", peer=peer)
+        finally:
+            self._strangers.pop(number, None)

@@ -1,0 +1,106 @@
+"""What each daemon can be told. Every field is both a flag and a key of the config file."""
+
+import os
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from zlink import disk, text
+from zlink.adversaries.channel import Model
+from zlink.codes.choice import CodeChoice
+from zlink.endpoints.catalog import FORMS
+from zlink.errors import UsageError
+from zlink.link.proxy import Emulation
+from zlink.options import Seconds, Seed, option
+from zlink.protocol.frames import Attempts, Role, Timeout, Window
+from zlink.protocol.hop import DEFAULT_TIMEOUT, Hop, checked_secret
+from zlink.protocol.terms import DEFAULT_ATTEMPTS, DEFAULT_WINDOW
+
+CHANNEL_ADDRESS = "127.0.0.1:7401"
+RECEIVER_ADDRESS = "127.0.0.1:7402"
+SECRET_VARIABLE = "ZLINK_SECRET"
+DEFAULT_GIVE_UP = 60.0
+
+Queue = Annotated[int, Meta(ge=1, le=1 << 26)]
+Sessions = Annotated[int, Meta(ge=1, le=4096)]
+
+_QUEUE_HELP = "Bytes of packets that may wait for the link. [default: 65536; 262144 for UDP]"
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What all three daemons take."""
+
+    timeout: Timeout = option(
+        Seconds(DEFAULT_TIMEOUT), "Count a neighbour as lost after this much silence.", "TIME"
+    )
+    secret_file: str | None = option(
+        None, f"A file with the secret that each hop must prove; or set {SECRET_VARIABLE}.", "FILE"
+    )
+    insecure: bool = option(False, "Allow listening off loopback without a secret.")
+    log_format: Literal["text", "json"] = option("text", "How logs are written to stderr.")
+    log_level: Literal["debug", "info", "warning", "error"] = option("info", "The least to log.")
+
+    def secret(self) -> bytes | None:
+        if self.secret_file is None:
+            return checked_secret(os.environ.get(SECRET_VARIABLE) or None)
+        data = disk.read_bytes(self.secret_file)
+        try:
+            written: str | bytes = text.decode(data, self.secret_file)
+        except UsageError:
+            written = data  # Random bytes make a fine secret too.
+        return checked_secret(written)
+
+    def hop(self, role: Role) -> Hop:
+        return Hop(role, self.timeout, self.secret())
+
+
+@dataclass(frozen=True)
+class DaemonSettings(Shared):
+    http: str | None = option(None, "Serve status and metrics at this address.", "[HOST:]PORT")
+
+
+@dataclass(frozen=True)
+class ServerSettings(DaemonSettings):
+    max_sessions: Sessions = option(256, "How many sessions to serve at once.", "N")
+
+
+@dataclass(frozen=True)
+class SenderSettings(DaemonSettings, CodeChoice):
+    connect: str = option(CHANNEL_ADDRESS, "The channel proxy.", "HOST:PORT")
+    files: tuple[str, ...] = option((), "The files to send.")
+    from_: str | None = option(None, f"What to send in place of files: {FORMS}.", "ENDPOINT")
+    lockstep: bool = option(False, "Send one bit and wait for its echo, as the paper does.")
+    window: Window | None = option(
+        None, f"The most blocks in flight. [default: {DEFAULT_WINDOW}]", "BLOCKS"
+    )
+    attempts: Attempts = option(DEFAULT_ATTEMPTS, "Fail after this many tries at one block.", "N")
+    give_up: Annotated[Seconds, Meta(gt=0)] | None = option(
+        None,
+        "Fail once the link has been down this long. "
+        f"[default: {DEFAULT_GIVE_UP:g} s for files and stdin, otherwise never]",
+        "TIME",
+    )
+    queue: Queue | None = option(None, _QUEUE_HELP, "BYTES")
+
+
+@dataclass(frozen=True)
+class ChannelSettings(ServerSettings, Emulation, Model):
+    listen: str = option(CHANNEL_ADDRESS, "Where senders reach this proxy.", "HOST:PORT")
+    connect: str = option(RECEIVER_ADDRESS, "The receiver.", "HOST:PORT")
+    adversary: str | None = option(None, "Who picks the errors. [default: random]", "SPEC")
+    seed: Seed | None = option(None, "Makes a run repeat. [default: drawn and reported]", "N")
+    trace: str | None = option(None, "Record every burst in this file, as JSON Lines.", "FILE")
+
+    @property
+    def model(self) -> Model:
+        return Model(self.budget, self.flip_zeros, self.corrupt_echo)
+
+
+@dataclass(frozen=True)
+class ReceiverSettings(ServerSettings):
+    listen: str = option(RECEIVER_ADDRESS, "Where the proxy reaches this receiver.", "HOST:PORT")
+    to: str = option("received", f"A folder for files, or {FORMS}.", "ENDPOINT")
+    overwrite: bool = option(False, "Replace files that exist.")
+    queue: Queue | None = option(None, _QUEUE_HELP, "BYTES")

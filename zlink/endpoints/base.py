@@ -1,0 +1,63 @@
+"""The one interface of everything that feeds or drains a link."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import trio
+
+from zlink.link.link import End
+from zlink.protocol.frames import Cargo
+
+
+@dataclass
+class Flow:
+    """What an endpoint has moved, over all its sessions."""
+
+    sent_bytes: int = 0
+    """Payload that went into the link."""
+    received_bytes: int = 0
+    """Payload that came out of it."""
+    queue_drops: int = 0
+    """Packets that found no room, before or after the link. These are not channel errors."""
+    faults: list[str] = field(default_factory=list)
+    """Work that will stay undone, and why."""
+
+
+class Endpoint(ABC):
+    name: str
+    """What the peer is told, for its messages."""
+    carries: Cargo
+    finite: ClassVar[bool] = False
+    """Whether the work comes to an end, so that a daemon stopped before then has failed."""
+    resumable = True
+    """Whether a new session can take over from one that was lost."""
+
+    def __init__(self) -> None:
+        self.flow = Flow()
+        self.address: str | None = None
+        """Where users reach it, once it is open, if it has such a place."""
+        self.finished = trio.Event()
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        """Hold whatever outlives a session. Raises `UsageError` if that cannot be had."""
+        yield
+
+    @abstractmethod
+    async def serve(self, end: End) -> None:
+        """Move payload over one session, until the work or the session is over.
+
+        A finite endpoint sets `finished` when no session can add to its work. If this is
+        cancelled, whoever is on the outside must see a break, and never a clean end.
+        """
+
+    def progress(self) -> tuple[int, int | None]:
+        """The bytes done, and the bytes in all if that is known."""
+        return self.flow.sent_bytes, None
+
+    def report(self) -> dict[str, object]:
+        """What this kind of endpoint adds to the daemon's status."""
+        return {}

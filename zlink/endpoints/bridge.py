@@ -1,0 +1,66 @@
+"""Joins a lane to a byte stream outside the link, passing on half-closes and cuts."""
+
+from contextlib import suppress
+from typing import Protocol
+
+import trio
+
+from zlink.endpoints.base import Flow
+from zlink.link.port import BrokenLaneError, Port
+from zlink.link.tasks import open_tasks
+from zlink.protocol.records import MAX_DATA
+
+_LAST_WORDS = 0.5
+"""How long the data that came before a cut may take to get out."""
+
+
+class Outside(Protocol):
+    """A trio stream will do. Each call may raise `trio.BrokenResourceError`."""
+
+    async def receive_some(self, max_bytes: int) -> bytes | bytearray: ...
+    async def send_all(self, data: bytes) -> None: ...
+    async def send_eof(self) -> None: ...
+
+
+async def bridge(outside: Outside, port: Port, flow: Flow) -> bool:
+    """Copy both ways until the peer's side has ended cleanly, and ours has too or is unwanted.
+
+    Returns whether ours ended too. Raises `trio.BrokenResourceError` if either side was cut.
+    """
+    inward_done, outward_done, over = trio.Event(), trio.Event(), trio.Event()
+
+    async def inward() -> None:
+        with suppress(BrokenLaneError):  # That is for `watch` to judge.
+            while data := await outside.receive_some(MAX_DATA):
+                await port.send(bytes(data))
+                flow.sent_bytes += len(data)
+            await port.wait_writable(0)
+            port.half_close()
+            inward_done.set()
+            over.set()
+
+    async def outward() -> None:
+        while record := await port.receive():
+            await outside.send_all(record.data)
+            flow.received_bytes += len(record.data)
+        await outside.send_eof()
+        outward_done.set()
+
+    async def watch() -> None:
+        try:
+            await port.wait_cut()
+        except BrokenLaneError:
+            if not port.peer_finished:
+                await trio.sleep(_LAST_WORDS)
+                raise
+        over.set()
+
+    try:
+        async with open_tasks() as tasks:
+            for task in (inward, outward, watch):
+                tasks.start_soon(task)
+            await over.wait()
+            await outward_done.wait()
+    finally:
+        port.close("its far end broke")
+    return inward_done.is_set()

@@ -1,0 +1,75 @@
+"""From what users write after `--from` and `--to`, to an endpoint."""
+
+import re
+from collections.abc import Sequence
+
+from zlink.endpoints.base import Endpoint
+from zlink.endpoints.device import Device
+from zlink.endpoints.files import Files
+from zlink.endpoints.folder import Folder
+from zlink.endpoints.stdio import StandardInput, StandardOutput
+from zlink.endpoints.tcp import TcpDialer, TcpListener
+from zlink.endpoints.udp import UdpDialer, UdpListener
+from zlink.errors import UsageError
+from zlink.link.network import Address
+from zlink.text import choose
+
+FORMS = "-, tcp://HOST:PORT, udp://HOST:PORT, tun:NAME or tap:NAME"
+
+_SCHEMES = ("tcp", "udp", "tun", "tap")
+_URL = re.compile(r"\s*(?:(\w+)://|(tcp|udp|tun|tap):)(.*?)\s*", re.IGNORECASE | re.DOTALL)
+
+
+def split(spec: str) -> tuple[str, str]:
+    """The kind of endpoint, and the rest. Whatever has no other kind is a `path`."""
+    if spec.strip() == "-":
+        return "stdio", ""
+    if url := _URL.fullmatch(spec):
+        return choose(url[1] or url[2], _SCHEMES, "kind of endpoint"), url[3]
+    return "path", spec
+
+
+def source(
+    spec: str | None,
+    files: Sequence[str],
+    *,
+    insecure: bool = False,
+    queue: int | None = None,
+    stdout_is_taken: bool = False,
+) -> Endpoint:
+    """The sender's endpoint. Raises `UsageError` for what is plainly wrong with it."""
+    if spec is None:
+        if not files:
+            raise UsageError(f"nothing to send; name a file, or give --from one of {FORMS}")
+        if "-" in files:
+            raise UsageError("to send standard input, write --from -")
+        return Files(files)
+    if files:
+        raise UsageError("give files or --from, not both")
+    exposure = None if insecure else "its clients cannot prove a secret, so that needs --insecure"
+    kind, rest = split(spec)
+    match kind:
+        case "stdio":
+            return StandardInput(stdout_is_taken)
+        case "tcp":
+            return TcpListener(Address.parse(rest), exposure)
+        case "udp":
+            return UdpListener(Address.parse(rest), exposure, queue)
+        case "tun" | "tap":
+            return Device(kind, rest, queue)
+    raise UsageError(f"--from takes {FORMS}; to send the file {spec}, name it without --from")
+
+
+def sink(spec: str, *, timeout: float, overwrite: bool, queue: int | None) -> Endpoint:
+    """The receiver's endpoint. Raises `UsageError` for what is plainly wrong with it."""
+    kind, rest = split(spec)
+    match kind:
+        case "stdio":
+            return StandardOutput()
+        case "tcp":
+            return TcpDialer(Address.parse(rest), timeout)
+        case "udp":
+            return UdpDialer(Address.parse(rest), queue)
+        case "tun" | "tap":
+            return Device(kind, rest, queue)
+    return Folder(rest, overwrite)

@@ -1,0 +1,129 @@
+"""Linux TUN and TAP devices: the link as a network interface. All packets share one lane."""
+
+import errno
+import fcntl
+import os
+import re
+import socket
+import struct
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+import trio
+
+from zlink.disk import reason
+from zlink.endpoints.base import Endpoint
+from zlink.endpoints.packets import BATCH, FairQueue, drain, feed
+from zlink.errors import LinkError, UsageError
+from zlink.link.link import End
+from zlink.link.port import MAX_DATAGRAM
+from zlink.link.tasks import open_tasks
+
+DEFAULT_QUEUE = 64 << 10
+
+# From <linux/if_tun.h> and <linux/sockios.h>
+_TUNSETIFF = 0x400454CA
+_MODES = {"tun": 0x0001, "tap": 0x0002}
+_NO_PACKET_INFO = 0x1000
+_GET_FLAGS, _SET_FLAGS, _UP = 0x8913, 0x8914, 0x1
+_REQUEST = struct.Struct("16sH22x")
+
+_WITH_PORTS = (bytes([socket.IPPROTO_TCP]), bytes([socket.IPPROTO_UDP]))
+
+
+class Device(Endpoint):
+    """The same at both ends. At the receiver, a new session takes the device from the last."""
+
+    def __init__(self, mode: str, device: str, queue: int | None) -> None:
+        super().__init__()
+        self.name = mode
+        self.carries = "ip" if mode == "tun" else "ethernet"
+        self._device = device
+        self._queue = FairQueue[bytes](queue or DEFAULT_QUEUE, self.flow)
+        self._holder = trio.CancelScope()
+        if sys.platform != "linux":
+            raise UsageError(f"{self.name} devices need Linux; tcp:// and udp:// work anywhere")
+        if not re.fullmatch(r"[\w.%-]{1,15}", self._device, re.ASCII):
+            raise UsageError(
+                f"{self._device!r} is not a device name; use 1 to 15 letters and digits, "
+                f"as in {self.name}:z0"
+            )
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        self._descriptor, self.address = _attach(self.name, self._device)
+        try:
+            async with open_tasks() as tasks:
+                tasks.start_soon(self._gather)
+                yield
+        finally:
+            os.close(self._descriptor)
+
+    async def serve(self, end: End) -> None:
+        port = end.open() if end.opener else await end.accept()
+        if port is None:
+            return
+        self._holder.cancel()
+        with trio.CancelScope() as self._holder:
+            async with open_tasks() as tasks:
+                tasks.start_soon(feed, self._queue, lambda _: port, self.flow)
+                await drain(port, lambda packet: os.write(self._descriptor, packet), self.flow)
+            await end.wait_ended()
+            return
+        raise LinkError("another sender has taken over the device")
+
+    async def _gather(self) -> None:
+        header = 14 if self.name == "tap" else 0
+        while True:
+            await trio.lowlevel.wait_readable(self._descriptor)
+            try:
+                for _ in range(BATCH):
+                    packet = os.read(self._descriptor, MAX_DATAGRAM)
+                    self._queue.put(_flow_of(packet[header : header + 64]), packet)
+            except BlockingIOError:
+                continue
+            except OSError as error:
+                raise LinkError(f"the device {self.address} is gone: {reason(error)}") from None
+
+
+def _flow_of(head: bytes) -> bytes:
+    """The protocol, the addresses and any ports of an IP packet. All else is one flow."""
+    version = head[0] >> 4 if head else 0
+    if version == 4:
+        protocol, addresses, rest = head[9:10], head[12:20], head[4 * (head[0] & 15) :]
+        if int.from_bytes(head[6:8]) & 0x3FFF:  # Of a datagram's fragments, only one has ports.
+            rest = b""
+    elif version == 6:
+        protocol, addresses, rest = head[6:7], head[8:40], head[40:]
+    else:
+        return b""
+    return protocol + addresses + (rest[:4] if protocol in _WITH_PORTS else b"")
+
+
+def _attach(mode: str, device: str) -> tuple[int, str]:
+    """Create the device or attach to it, and set it up if we may. Returns its real name too."""
+    descriptor = -1
+    try:
+        descriptor = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+        request = _REQUEST.pack(device.encode(), _MODES[mode] | _NO_PACKET_INFO)
+        name, _ = _REQUEST.unpack(fcntl.ioctl(descriptor, _TUNSETIFF, request))
+    except OSError as error:
+        if descriptor >= 0:
+            os.close(descriptor)
+        denied = (
+            "run as root or with CAP_NET_ADMIN, or have root make it for you: "
+            f"ip tuntap add dev {device} mode {mode} user $USER"
+        )
+        cure = {
+            errno.EPERM: denied,
+            errno.EACCES: denied,
+            errno.ENOENT: "run `modprobe tun`, or pass /dev/net/tun into the container",
+            errno.EBUSY: "another program is attached to it",
+            errno.EINVAL: f"a device of that name exists, and is not a plain {mode} device",
+        }.get(error.errno or 0, "check its name")
+        raise UsageError(f"cannot open {mode}:{device}: {reason(error)}; {cure}") from None
+    with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as control:
+        _, flags = _REQUEST.unpack(fcntl.ioctl(control, _GET_FLAGS, _REQUEST.pack(name, 0)))
+        fcntl.ioctl(control, _SET_FLAGS, _REQUEST.pack(name, flags | _UP))
+    return descriptor, name.rstrip(b"\0").decode()

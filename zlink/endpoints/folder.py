@@ -1,0 +1,131 @@
+"""Takes files off a link, into one folder."""
+
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+
+import structlog
+import trio
+from trio.to_thread import run_sync
+
+from zlink.disk import explained, reason
+from zlink.endpoints import store
+from zlink.endpoints.base import Endpoint
+from zlink.errors import ProtocolError, UsageError
+from zlink.link.link import End
+from zlink.link.port import BrokenLaneError, Port
+from zlink.protocol import frames
+from zlink.protocol.records import Kind
+from zlink.protocol.transfer import MAX_NAME, Offer, Reply, fault_in
+
+log = structlog.get_logger()
+
+_LOCK_POLL = 0.1
+
+
+class Folder(Endpoint):
+    name = "folder"
+    carries = "files"
+
+    def __init__(self, path: str, overwrite: bool) -> None:
+        super().__init__()
+        self._path = Path(path)
+        self._overwrite = overwrite
+        self._stored = 0
+        existing = next(p for p in (self._path, *self._path.parents) if os.path.lexists(p))
+        if not existing.is_dir():
+            raise UsageError(f"{existing} is not a folder; give --to a folder, or a new name")
+        if not os.access(existing, os.W_OK | os.X_OK):
+            raise UsageError(f"the folder {existing} cannot be written; give --to one that can")
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        with explained(f"make the folder {self._path}"):
+            self._path.mkdir(parents=True, exist_ok=True)
+        yield
+
+    async def serve(self, end: End) -> None:
+        # One file at a time, so that the replies come in an order that timing cannot change.
+        while port := await end.accept():
+            offer = frames.unpack(port.opening, Offer, "the offer of a file")
+            name = os.fsdecode(offer.name[: MAX_NAME + 1])
+            try:
+                reply = await self._take(port, offer)
+                self._log(name, offer, reply)
+                await port.send(frames.pack(reply), Kind.REPLY)
+                port.half_close()
+                while await port.receive():  # What was under way when we refused it.
+                    pass
+            except BrokenLaneError as error:
+                log.warning("file_interrupted", file=name, cause=str(error))
+
+    def report(self) -> dict[str, object]:
+        return {"files_stored": self._stored}
+
+    async def _take(self, port: Port, offer: Offer) -> Reply:
+        if fault := fault_in(offer.name):
+            return Reply("failed", text=fault)
+        try:
+            async with self._claim(port, offer) as partial:
+                if not self._overwrite and os.path.lexists(partial.final):
+                    same = await run_sync(store.holds, self._path, offer, abandon_on_cancel=True)
+                    if same:
+                        partial.discard()
+                    return Reply("present" if same else "exists")
+                await self._fill(port, offer, partial)
+                whole = await run_sync(partial.finish, self._overwrite)
+                return Reply("stored" if whole else "mismatch")
+        except FileExistsError:
+            return Reply("exists")
+        except OSError as error:
+            return Reply("failed", text=f"the receiver cannot write it: {reason(error)}")
+
+    @asynccontextmanager
+    async def _claim(self, port: Port, offer: Offer) -> AsyncIterator[store.Partial]:
+        """Wait for the name. Its holder may be another process, so there is no event to wait on."""
+        waiting = False
+        while True:
+            try:
+                partial = store.Partial(self._path, offer)
+                break
+            except BlockingIOError:
+                if not waiting:
+                    name = os.fsdecode(offer.name)
+                    log.info("file_waiting", file=name, cause="another sender has that name")
+                waiting = True
+                with trio.move_on_after(_LOCK_POLL):
+                    await port.wait_cut()
+        try:
+            yield partial
+        finally:
+            with suppress(OSError):
+                partial.close()
+
+    async def _fill(self, port: Port, offer: Offer, partial: store.Partial) -> None:
+        stored = await run_sync(partial.resume)
+        if stored:
+            log.info("file_resumed", file=os.fsdecode(offer.name), offset=stored)
+        if offer.lead < offer.size:
+            onward = Reply("continue", max(offer.lead, stored))
+            await port.send(frames.pack(onward), Kind.REPLY)
+        known = min(stored, offer.lead)  # The sender could not know that we have these.
+        while record := await port.receive():
+            data = record.data[known:]
+            known -= len(record.data) - len(data)
+            stored += len(data)
+            if record.kind is not Kind.DATA or stored > offer.size:
+                raise ProtocolError("a file's records do not match its offer")
+            await run_sync(partial.append, data)
+            self.flow.received_bytes += len(data)
+
+    def _log(self, name: str, offer: Offer, reply: Reply) -> None:
+        if reply.status in ("stored", "present"):
+            self._stored += reply.status == "stored"
+            log.info(f"file_{reply.status}", file=name, size=offer.size, sha256=offer.sha256.hex())
+            return
+        cause = {
+            "exists": "a different file has that name; --overwrite would replace it",
+            "mismatch": "what arrived does not have the SHA-256 that was offered",
+        }.get(reply.status, reply.text)
+        log.warning("file_refused", file=name, folder=str(self._path), cause=cause)

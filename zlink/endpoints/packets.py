@@ -1,0 +1,89 @@
+"""The short queue before a link, and the two loops that every packet endpoint runs."""
+
+from collections import deque
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+import trio
+
+from zlink.endpoints.base import Flow
+from zlink.link.port import Port
+from zlink.link.tasks import Signal
+from zlink.protocol.records import Kind
+
+K = TypeVar("K", bound=Hashable)
+
+BATCH = 64
+"""How many packets to take from the system in one go."""
+
+_PER_PACKET = 64
+
+
+class FairQueue(Generic[K]):
+    """Serves flows in turn, and when full drops the oldest packet of the flow that holds most.
+
+    So a bulk flow neither delays a ping nor pushes it out. Within a flow, order is kept.
+    """
+
+    def __init__(self, limit: int, flow: Flow) -> None:
+        """`limit` is in bytes. One packet always fits, however large."""
+        self._limit = limit
+        self._flow = flow
+        self._queues: dict[K, deque[bytes]] = {}
+        self._held: dict[K, int] = {}
+        self._total = 0
+        self._arrived = Signal()
+
+    def put(self, key: K, packet: bytes) -> None:
+        self._queues.setdefault(key, deque()).append(packet)
+        self._count(key, len(packet) + _PER_PACKET)
+        while self._total > max(self._limit, len(packet) + _PER_PACKET):
+            self._pop(max(self._held, key=self._held.__getitem__))
+            self._flow.queue_drops += 1
+        self._arrived.fire()
+
+    async def get(self) -> tuple[K, bytes]:
+        while not self._queues:
+            await self._arrived.wait()
+        key = next(iter(self._queues))
+        self._queues[key] = self._queues.pop(key)  # To the back of the line.
+        return key, self._pop(key)
+
+    def _pop(self, key: K) -> bytes:
+        packet = self._queues[key].popleft()
+        self._count(key, -len(packet) - _PER_PACKET)
+        if not self._queues[key]:
+            del self._queues[key], self._held[key]
+        return packet
+
+    def _count(self, key: K, size: int) -> None:
+        self._held[key] = self._held.get(key, 0) + size
+        self._total += size
+
+
+async def feed(queue: FairQueue[K], port_for: Callable[[K], Port], flow: Flow) -> None:
+    """Move packets from the queue to the link, for ever. One whose lane has ended is dropped."""
+    while True:
+        key, packet = await queue.get()
+        try:
+            await port_for(key).send(packet, Kind.DATAGRAM)
+        except (trio.BrokenResourceError, trio.ClosedResourceError):
+            flow.queue_drops += 1
+        else:
+            flow.sent_bytes += len(packet)
+
+
+async def drain(port: Port, write: Callable[[bytes], object], flow: Flow) -> None:
+    """Hand packets from the link to the system, until the lane ends. `write` must not block."""
+    try:
+        while (packet := await port.receive_datagram()) is not None:
+            try:
+                write(packet)
+            except OSError:
+                flow.queue_drops += 1
+            else:
+                flow.received_bytes += len(packet)
+    except (trio.BrokenResourceError, trio.ClosedResourceError):
+        pass  # Packets promise no clean end.
+    finally:
+        port.close()

@@ -1,0 +1,138 @@
+"""UDP through the link. Each client has a lane, and at the far end a socket, of its own."""
+
+import socket
+import struct
+import sys
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+import structlog
+import trio
+
+from zlink.disk import reason
+from zlink.endpoints.base import Endpoint, Flow
+from zlink.endpoints.packets import BATCH, FairQueue, drain, feed
+from zlink.link import network
+from zlink.link.link import End
+from zlink.link.network import Address
+from zlink.link.port import Port
+from zlink.link.tasks import open_tasks
+from zlink.protocol.lanes import MAX_LANES
+
+log = structlog.get_logger()
+
+DEFAULT_QUEUE = 256 << 10
+"""Room for a few of the largest datagrams."""
+
+Client = tuple[Any, ...]
+
+_SO_MEMINFO = 55
+
+
+class UdpListener(Endpoint):
+    name = "udp"
+    carries = "datagram"
+
+    def __init__(self, address: Address, exposure: str | None, queue: int | None) -> None:
+        super().__init__()
+        self._wanted = address
+        self._exposure = exposure
+        self._queue = FairQueue[Client](queue or DEFAULT_QUEUE, self.flow)
+        network.check_exposure(address, exposure)
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        with network.bind(self._wanted, self._exposure, socket.SOCK_DGRAM) as self._socket:
+            _prepare(self._socket)
+            self.address = str(Address.of(self._socket.getsockname()))
+            async with open_tasks() as tasks:
+                tasks.start_soon(_gather, self._socket, self._queue.put, self.flow)
+                yield
+
+    async def serve(self, end: End) -> None:
+        ports: dict[Client, Port] = {}  # The client that spoke last comes last.
+
+        async def answer(client: Client, port: Port) -> None:
+            await drain(port, lambda packet: self._socket.sendto(packet, client), self.flow)
+            if ports.get(client) is port:
+                del ports[client]
+
+        def port_for(client: Client) -> Port:
+            port = ports.pop(client, None)
+            if port is None:
+                if len(ports) == MAX_LANES:
+                    ports.pop(next(iter(ports))).close()
+                port = end.open()
+                tasks.start_soon(answer, client, port)
+            ports[client] = port
+            return port
+
+        async with open_tasks() as tasks:
+            await feed(self._queue, port_for, self.flow)
+
+
+class UdpDialer(Endpoint):
+    name = "udp"
+    carries = "datagram"
+
+    def __init__(self, address: Address, queue: int | None) -> None:
+        super().__init__()
+        self._target = address
+        self._limit = queue or DEFAULT_QUEUE
+        self._family, self._name = network.resolve(address)
+
+    async def serve(self, end: End) -> None:
+        replies = FairQueue[Port](self._limit, self.flow)
+        async with open_tasks() as tasks:
+            tasks.start_soon(feed, replies, lambda port: port, self.flow)
+            async with open_tasks(wait=True) as clients:
+                while port := await end.accept():
+                    clients.start_soon(self._carry, port, replies)
+
+    async def _carry(self, port: Port, replies: FairQueue[Port]) -> None:
+        def write(packet: bytes) -> None:
+            try:
+                sock.send(packet)
+            except ConnectionRefusedError:  # That is about an earlier datagram, not this one.
+                sock.send(packet)
+
+        try:
+            with socket.socket(self._family, socket.SOCK_DGRAM) as sock:
+                _prepare(sock)
+                sock.connect(self._name)
+                async with open_tasks() as tasks:
+                    tasks.start_soon(_gather, sock, lambda _, p: replies.put(port, p), self.flow)
+                    await drain(port, write, self.flow)
+        except OSError as error:
+            log.warning("connection_failed", cause=f"cannot reach {self._target}: {reason(error)}")
+            port.close(reason(error))
+
+
+def _prepare(sock: socket.socket) -> None:
+    sock.setblocking(False)
+    for buffer in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+        with suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, buffer, 1 << 20)
+
+
+async def _gather(sock: socket.socket, put: Callable[[Client, bytes], None], flow: Flow) -> None:
+    """Empty the socket as it fills, so that packets wait, or drop, in our own queue."""
+    counted = 0
+    while True:
+        await trio.lowlevel.wait_readable(sock)
+        with suppress(OSError):  # Nothing more to read, or word that a past datagram was refused.
+            for _ in range(BATCH):
+                packet, client = sock.recvfrom(65536)
+                put(client, packet)
+        overflowed = _overflowed(sock)
+        flow.queue_drops += overflowed - counted
+        counted = overflowed
+
+
+def _overflowed(sock: socket.socket) -> int:
+    """How many datagrams the system dropped before we could read them. Only Linux tells."""
+    if sys.platform == "linux":
+        with suppress(OSError, struct.error):
+            return int(struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8])
+    return 0

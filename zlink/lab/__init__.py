@@ -1,0 +1,1 @@
+"""Experiments, on the same codes and adversaries that the daemons run."""
