@@ -15,6 +15,10 @@ from zlink.adversaries.base import Adversary, Burst, Targets
 from zlink.adversaries.channel import Channel, Model, draw_seed
 from zlink.adversaries.replay import ReplayErrors
 from zlink.adversaries.script import FunctionErrors
+from zlink.codes.base import Code
+from zlink.codes.choice import CodeChoice
+from zlink.codes.request import Progress, Request
+from zlink.codes.script import ScriptCode
 from zlink.errors import UsageError, ZlinkError
 
 MAX_TEXT_BYTES = 1 << 20
@@ -60,16 +64,33 @@ def read_lines(path: str | Path) -> Iterator[str]:
                 yield line
 
 
-def read_toml(path: str | Path) -> dict[str, Any]:
-    source = text.decode(read_bytes(path), str(path))
+@contextmanager
+def located(path: str, section: str = "") -> Iterator[None]:
+    """Put the file's name, and the section's, before any `UsageError` inside."""
     try:
-        return tomllib.loads(source + "\n")
+        yield
+    except UsageError as error:
+        where = f"{path}, [{section}]" if section else path
+        raise UsageError(f"{where}: {error}") from None
+
+
+def read_toml(path: str, version: int) -> dict[str, Any]:
+    """A TOML file's top level with its keys folded, and without `version`, which is checked."""
+    source = text.decode(read_bytes(path), path)
+    try:
+        written = tomllib.loads(source + "\n")
     except tomllib.TOMLDecodeError as error:
         last = f"line {len(source.rstrip().splitlines())}"
         cause = str(error).replace("end of document", last)
         raise UsageError(f"{path} is not valid TOML: {cause}") from None
     except (RecursionError, ValueError):
         raise UsageError(f"{path} holds a value too long or too deeply nested to read") from None
+    with located(path):
+        top = text.fold_keys(written)
+        found = top.pop("version", version)
+        if str(found).strip() != str(version):
+            raise UsageError(f"this zlink reads version {version}, not {found!r}; upgrade zlink")
+    return top
 
 
 def same_file(one: str, other: str) -> bool:
@@ -87,6 +108,17 @@ def adversary_beside(config: str | Path, spec: str) -> str:
     return str(parsed._replace(file=parsed.file and beside(config, parsed.file)))
 
 
+def load_code(choice: CodeChoice, progress: Progress | None = None) -> Code:
+    """The code that was chosen, which may be one in a script of the user's own."""
+    if choice.script is None:
+        return choice.plan(progress)
+    for key in ("bits", "delta", "p", "epsilon", "r"):
+        if getattr(choice, key) is not None:
+            raise UsageError(f"a script's code takes n, t and messages, and not {key}")
+    request = Request(*choice.block(), choice.size(), choice.unchecked)
+    return ScriptCode(request, choice.script, read_bytes(choice.script))
+
+
 def load_adversary(adversary: AdversaryLike) -> Adversary:
     """The adversary that a spec names, with its file read. A function stands for itself."""
     if isinstance(adversary, Adversary):
@@ -100,8 +132,12 @@ def load_adversary(adversary: AdversaryLike) -> Adversary:
         return catalog.build(spec)
     if spec.name == "replay":
         return catalog.build(spec, read_lines(spec.file))
+    return catalog.build(spec, adversary_file(spec))
+
+
+def adversary_file(spec: catalog.Spec) -> bytes:
     limit = MAX_PATTERN_BYTES if spec.name == "pattern" else MAX_TEXT_BYTES
-    return catalog.build(spec, read_bytes(spec.file, limit))
+    return read_bytes(spec.file or "", limit)
 
 
 def load_channel(adversary: AdversaryLike, seed: int | None, model: Model) -> Channel:

@@ -12,13 +12,14 @@ import msgspec
 from msgspec import Meta, inspect
 
 from zlink.errors import UsageError
-from zlink.text import choose, fold
+from zlink.text import choose, fold, fold_keys
 
 T = TypeVar("T")
 
 Seconds = NewType("Seconds", float)
 """A time, which people may write with a unit: `20ms`, `1.5s`, `2min`."""
 
+_RIVALS = (("t", "tau"), ("bits", "messages"), ("files", "from_"))
 _UNITS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
 
 Count = Annotated[int, Meta(ge=0)]
@@ -75,12 +76,29 @@ def convert(cls: type, raw: Mapping[str, object], what: str = "key") -> dict[str
     """Checked values for some options of `cls`, from keys and values as people write them."""
     known = options_of(cls)
     values: dict[str, Any] = {}
-    for key, value in raw.items():
+    for key, value in fold_keys(raw).items():
         option = known[choose(key, known, what)]
-        if option.field in values:
-            raise UsageError(f"{option.name} is set twice")
         values[option.field] = option.convert(value)
     return values
+
+
+def pairs(text: str, owner: str) -> dict[str, str]:
+    """The items of `key=value,...`."""
+    raw: dict[str, str] = {}
+    for item in filter(str.strip, text.split(",")):
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not equals:
+            raise UsageError(f"an option of {owner} is written key=value, not {key!r}")
+        if key in raw:
+            raise UsageError(f"{key} is set twice")
+        raw[key] = value
+    return raw
+
+
+def overridden(values: Mapping[str, Any], by: Mapping[str, Any]) -> dict[str, Any]:
+    """`values` with those of `by` in their place. Either of two ways to say a thing ousts both."""
+    ousted = {key for rivals in _RIVALS if by.keys() & rivals for key in rivals}
+    return {key: value for key, value in values.items() if key not in ousted} | dict(by)
 
 
 def _members(hint: Any) -> Iterator[Any]:

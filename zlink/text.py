@@ -2,9 +2,12 @@
 
 import codecs
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import TypeVar
 
 from zlink.errors import UsageError
+
+T = TypeVar("T")
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -42,6 +45,16 @@ def encoding_of(data: bytes) -> str:
 def fold(name: str) -> str:
     """The one spelling of a key or a name: lower case, with `_` between its words."""
     return name.strip().lower().replace("-", "_")
+
+
+def fold_keys(table: Mapping[str, T]) -> dict[str, T]:
+    """Raises `UsageError` if two keys differ only in their spelling."""
+    folded = {}
+    for key, value in table.items():
+        if fold(key) in folded:
+            raise UsageError(f"{fold(key)} is set twice")
+        folded[fold(key)] = value
+    return folded
 
 
 def choose(name: str, known: Iterable[str], what: str) -> str:

@@ -63,14 +63,7 @@ def parse(text: str) -> Spec:
         if not split or not split[1].strip():
             raise UsageError(f"the {name} adversary needs a file, as in {name}:FILE")
         file, rest = split[1].strip(), split[2]
-    raw: dict[str, str] = {}
-    for item in filter(str.strip, rest.split(",")):
-        key, equals, value = item.partition("=")
-        if not equals:
-            raise UsageError(f"an option of {name} is written key=value, not {item.strip()!r}")
-        if key.strip() in raw:
-            raise UsageError(f"{key.strip()} is set twice")
-        raw[key.strip()] = value.strip()
+    raw = options.pairs(rest, name)
     return Spec(name, file, options.convert(_ALL[name], raw, f"{name} option"))
 
 

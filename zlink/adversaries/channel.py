@@ -46,6 +46,11 @@ class Model:
             )
         return code.t
 
+    def suited_to(self, code: Code) -> "Model":
+        """For a command that runs both: a code without a `t` gets a channel without a budget."""
+        budget = "none" if code.t is None and self.budget == "t" else self.budget
+        return Model(budget, self.flip_zeros, self.corrupt_echo)
+
     def holds_for(self, code: Code) -> bool:
         """Whether `code` owes its guarantee on this channel."""
         within = code.t is not None and self.budget_for(code) <= code.t

@@ -39,6 +39,10 @@ class ReplayErrors(Adversary):
             raise UsageError(f"{self.name} holds no bursts of {which}")
         self.code = sessions[self.session]
 
+    @property
+    def places(self) -> list[Place]:
+        return list(self._blocks)
+
     def note(self) -> str:
         return f"session {self.session}: {len(self._blocks)} recorded attempts"
 

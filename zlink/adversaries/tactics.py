@@ -7,7 +7,7 @@ from bitarray import bitarray
 from bitarray.util import count_n
 
 from zlink.adversaries.base import Adversary, Burst
-from zlink.codes.base import Code
+from zlink.codes.base import Code, State
 from zlink.codes.machine import MachineCode
 from zlink.codes.steps import Partition
 
@@ -79,14 +79,14 @@ class WorstErrors(Adversary):
         if not (isinstance(code, MachineCode) and isinstance(step := burst.step, Partition)):
             return _leading_ones(burst.bits, burst.budget_left)
         if not burst.offset:
-            burst.memory["quotas"] = _costliest(code, step, burst)
+            burst.memory["quotas"] = costliest(code, step, burst.state, burst.budget_left)
         return _by_quota(burst, step, burst.memory["quotas"])
 
 
-def _costliest(code: MachineCode, step: Partition, burst: Burst) -> list[int]:
+def costliest(code: MachineCode, step: Partition, state: State, budget: int) -> list[int]:
     """How many errors to put in each word, so as to leave the plan under the most pressure."""
-    eligible, uses_left, errors_left = burst.state
-    left = burst.budget_left if errors_left is None else errors_left
+    eligible, uses_left, errors_left = state
+    left = budget if errors_left is None else errors_left
     size, long = divmod(eligible or 1, step.addresses)
     uses_left -= step.delta * step.words
 
@@ -100,7 +100,7 @@ def _costliest(code: MachineCode, step: Partition, burst: Burst) -> list[int]:
         after = size * fitting + min(long, fitting)
         return after > 1, code.pressure(after, uses_left, left - errors)
 
-    low, high = 0, min(left, burst.budget_left, step.p * step.words)
+    low, high = 0, min(left, budget, step.p * step.words)
     while high - low > 24:  # Over a long range the pressure has a single hump.
         third = (high - low) // 3
         if pressure(low + third) < pressure(high - third):

@@ -1,6 +1,7 @@
 """`zlink sender`, `zlink channel`, `zlink receiver`, and `zlink run` for all three."""
 
-import sys
+import os
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -9,13 +10,15 @@ import structlog
 
 from zlink.cli import output, report
 from zlink.cli.flags import ListsAdversaries, flags_of, given_for, json_flag
-from zlink.daemons import config, inherited, launcher, logs
+from zlink.cli.main import complain
+from zlink.codes.request import Progress
+from zlink.daemons import config, launcher, logs
 from zlink.daemons.channel import Proxy
-from zlink.daemons.daemon import Status
+from zlink.daemons.daemon import Daemon
 from zlink.daemons.receiver import Receiver
 from zlink.daemons.sender import Sender
 from zlink.daemons.settings import ChannelSettings, ReceiverSettings, SenderSettings, Shared
-from zlink.errors import LinkError, UsageError
+from zlink.errors import LinkError, UsageError, ZlinkError
 
 config_flag = click.option(
     "--config", "path", metavar="FILE", help="One TOML file for all three daemons. Flags win."
@@ -38,20 +41,9 @@ def sender(path: str | None, as_json: bool, **raw: Any) -> int:
       tar c . | zlink sender --from -
     """
     settings = config.load(path, {"sender": given_for(SenderSettings, raw)}).sender
-    _begin(settings, "sender")
-    for_people = settings.log_format == "text"
-    with output.slow_work(quiet=not for_people) as progress:
+    with _planning(settings) as progress:
         daemon = Sender(settings, as_json, progress)
-    endpoint = daemon.endpoint
-    streaming = endpoint.name == "stdio"
-    bar = for_people and endpoint.finite and sys.stderr.isatty()
-    if bar and not (streaming and (sys.stdin.isatty() or sys.stdout.isatty())):
-        status = daemon.run(partial(report.show_progress, endpoint))
-    else:
-        status = daemon.run()
-    if not as_json and status["sessions"] and (for_people or not streaming):
-        output.print_facts(report.summary(status), err=streaming)
-    return _end(settings, status, as_json)
+    return _play(daemon, as_json)
 
 
 @click.command(cls=ListsAdversaries)
@@ -70,8 +62,7 @@ def channel(path: str | None, as_json: bool, **raw: Any) -> int:
       zlink channel --adversary worst --delay 20ms --trace run.jsonl
     """
     settings = config.load(path, {"channel": given_for(ChannelSettings, raw)}).channel
-    _begin(settings, "channel")
-    return _end(settings, Proxy(settings).run(), as_json)
+    return _play(Proxy(settings), as_json)
 
 
 @click.command()
@@ -87,11 +78,10 @@ def receiver(path: str | None, as_json: bool, **raw: Any) -> int:
       zlink receiver --to tcp://127.0.0.1:8000
     """
     settings = config.load(path, {"receiver": given_for(ReceiverSettings, raw)}).receiver
-    _begin(settings, "receiver")
     daemon = Receiver(settings)
     if as_json and daemon.endpoint.name == "stdio":
         raise UsageError("the payload and --json would share stdout; drop --json")
-    return _end(settings, daemon.run(), as_json)
+    return _play(daemon, as_json)
 
 
 @click.command(cls=ListsAdversaries)
@@ -116,22 +106,38 @@ def run(path: str | None, as_json: bool, **raw: Any) -> int:
         "receiver": given_for(ReceiverSettings, others),
     }
     settings = config.load(path, flags)
-    with output.slow_work(quiet=settings.sender.log_format == "json") as progress:
-        settings = launcher.prepare(settings, as_json, progress)
-    return launcher.run(settings, as_json)
+
+    def play(daemon: Daemon) -> int:
+        try:
+            return _play(daemon, as_json and daemon.role == "sender")
+        except ZlinkError as error:
+            return complain(error)
+
+    return launcher.launch(settings, play, as_json, partial(_planning, settings.sender))
 
 
-def _begin(settings: Shared, role: str) -> None:
-    inherited.follow_launcher()
-    logs.configure(settings, role)
+def _planning(settings: Shared) -> AbstractContextManager[Progress]:
+    return output.slow_work(quiet=settings.log_format == "json")
 
 
-def _end(settings: Shared, status: Status, as_json: bool) -> int:
+def _play(daemon: Daemon, as_json: bool) -> int:
+    """Run a daemon to its end, and say how it went."""
+    logs.configure(daemon.settings, daemon.role)
+    for_people = daemon.settings.log_format == "text"
+    endpoint = daemon.endpoint if isinstance(daemon, Sender) else None
+    streaming = bool(endpoint and endpoint.name == "stdio")
+    payload_on_screen = streaming and (os.isatty(0) or os.isatty(1))
+    if endpoint and endpoint.finite and for_people and os.isatty(2) and not payload_on_screen:
+        status = daemon.run(partial(report.show_progress, endpoint))
+    else:
+        status = daemon.run()
     if as_json:
         output.print_json(status)
+    elif endpoint and status["sessions"] and (for_people or not streaming):
+        output.print_facts(report.summary(status), err=streaming)
     if status["ok"]:
         return 0
-    if settings.log_format == "text":
+    if for_people:
         raise LinkError(status["error"])
     structlog.get_logger().error("failed", cause=status["error"])
     return 1

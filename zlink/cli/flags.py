@@ -40,7 +40,8 @@ def _flag(option: Option) -> Callable[[F], F]:
     if option.hint is bool:
         return click.option(flag, option.field, is_flag=True, default=None, help=option.help)
     default = option.default
-    shown = "" if default in (None, 0, ()) else f" [default: {default}]"
+    listed = ",".join(map(str, default)) if isinstance(default, tuple) else default
+    shown = f" [default: {listed}]" if listed else ""
     metavar = option.metavar
     if typing.get_origin(option.hint) is Literal:
         metavar = "|".join(typing.get_args(option.hint))
@@ -57,6 +58,8 @@ def given_for(kind: type, raw: Mapping[str, Any]) -> Given:
         value = raw.get(option.field)
         if value is None or value is False or value == ():
             continue
+        if isinstance(value, tuple) and (option.metavar or "").endswith(",..."):
+            value = [item for given in value for item in given.split(",")]
         try:
             values[option.field] = option.convert(value)
         except UsageError as error:

@@ -66,17 +66,19 @@ def main() -> NoReturn:
         status = 2
     except click.ClickException as error:
         ctx = getattr(error, "ctx", None)
-        _fail(f"{error.format_message()} See `{ctx.command_path if ctx else 'zlink'} --help`.", 2)
+        command = ctx.command_path if ctx else "zlink"
+        status = complain(UsageError(f"{error.format_message()} See `{command} --help`."))
     except ZlinkError as error:
-        _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+        status = complain(error)
     except (click.Abort, KeyboardInterrupt):
-        _fail("interrupted", 1)
+        status = complain(ZlinkError("interrupted"))
     except BrokenPipeError:  # As under `| head`. Python would try the flush again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 1
     sys.exit(status or 0)
 
 
-def _fail(cause: str, status: int) -> NoReturn:
-    click.echo(f"zlink: {printable(cause)}", err=True)
-    sys.exit(status)
+def complain(error: ZlinkError) -> int:
+    """Print the one line, and return the exit status."""
+    click.echo(f"zlink: {printable(str(error))}", err=True)
+    return 2 if isinstance(error, UsageError) else 1

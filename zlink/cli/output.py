@@ -9,8 +9,9 @@ from typing import Any
 
 import click
 
+from zlink.codes.base import Code
 from zlink.codes.request import Progress
-from zlink.text import printable
+from zlink.text import count, printable
 
 _PATIENCE = 1.0
 
@@ -46,6 +47,30 @@ def print_facts(facts: Iterable[tuple[str, object]], err: bool = False) -> None:
     lines = [(name, cell(value)) for name, value in facts if value is not None]
     width = max(len(name) for name, _ in lines)
     click.echo("\n".join(f"{name:<{width}}  {text}" for name, text in lines), err=err)
+
+
+def code_fields(code: Code) -> dict[str, object]:
+    """A code in JSON. Counts past 2^53 do not survive most readers, so `bits` stands for them."""
+    return {
+        "strategy": code.strategy,
+        "n": code.n,
+        "t": code.t,
+        "bits": code.bits,
+        "messages": code.messages if code.bits < 53 else None,
+        "options": code.options,
+    }
+
+
+def code_line(code: Code) -> str:
+    size = f"{code.bits} bits"
+    if code.messages != 1 << code.bits:
+        size += f" ({count(code.messages)} messages)"
+    return f"{describe_code(code.strategy, code.n, code.t, code.options)}: {size} a block"
+
+
+def number_text(number: int) -> str:
+    """A message as `--message` reads it: in decimal while it is short, and in hex after."""
+    return str(number) if number.bit_length() <= 64 else hex(number)
 
 
 def describe_code(strategy: str, n: int, t: int | None, options: dict[str, Any]) -> str:

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import trio
-from rich import progress
-from rich.console import Console
 
 from zlink.cli.output import describe_code
 from zlink.endpoints.base import Endpoint
@@ -14,6 +12,9 @@ _REFRESH = 0.1
 
 
 async def show_progress(endpoint: Endpoint) -> None:
+    from rich import progress  # Only a terminal needs these.
+    from rich.console import Console
+
     columns = (
         progress.TextColumn("sending"),
         progress.BarColumn(),

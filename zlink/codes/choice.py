@@ -34,6 +34,12 @@ class CodeChoice:
     r: int | None = option(None, "For rubber: the length of the rubber. [default: the best]", "R")
     unchecked: bool = option(False, "Allow more messages than the code can guarantee.")
 
+    @property
+    def script(self) -> str | None:
+        """The file, if the strategy is `script:FILE`."""
+        kind, colon, file = self.strategy.partition(":")
+        return file.strip() if colon and fold(kind) == "script" else None
+
     def block(self) -> tuple[int, int]:
         """`n` and `t`, with their defaults."""
         if self.t is not None and self.tau is not None:
@@ -55,6 +61,8 @@ class CodeChoice:
         return 1 << int(power[1])
 
     def plan(self, progress: Progress | None = None) -> Code:
+        if self.script is not None:
+            raise PlanError("a script's code runs in memory only: in verify, stress and explain")
         n, t = self.n, self.t
         if fold(self.strategy) != "rateless" or self.tau is not None:
             n, t = self.block()

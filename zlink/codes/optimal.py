@@ -8,7 +8,7 @@ from zlink.codes.request import Request
 from zlink.codes.scheme import Player, Scheme
 from zlink.errors import ChannelError, PlanError
 
-_LONGEST = {0: 16, 1: 14}
+_LONGEST = {0: 14, 1: 14}
 _LONGEST_OTHERWISE = 10
 
 

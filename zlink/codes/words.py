@@ -24,11 +24,6 @@ def columns() -> list[list[int]]:
 
 
 @cache
-def _rows() -> list[tuple[int, ...]]:
-    return list(zip(*columns(), strict=True))
-
-
-@cache
 def _columns_from_one() -> list[list[int]]:
     return columns()[1:]
 
@@ -42,25 +37,34 @@ def fitting(length: int, ones: int) -> list[int]:
 
 def rank(word: bitarray) -> int:
     """How many words of this length and weight are smaller."""
-    total: int = sum(map(getitem, _columns_from_one(), word[::-1].search(1)))
-    return total
+    ones = word.count()
+    # The work is one addition for each 1, and inverting a word only reverses the order.
+    rarer = int(2 * ones <= len(word))
+    total: int = sum(map(getitem, _columns_from_one(), word[::-1].search(rarer)))
+    return total if rarer else columns()[ones][len(word)] - 1 - total
 
 
 def unrank(number: int, length: int, ones: int) -> bitarray:
     """The word with `ones` ones in `length` bits that has the rank `number`."""
-    word = bitarray(length)
-    if 5 * ones < length:  # Few ones: search for each, and skip the zeros between them.
-        for column in columns()[ones:0:-1]:
-            place = bisect_right(column, number) - 1
+    table = columns()
+    if 2 * ones > length:
+        return ~unrank(table[ones][length] - 1 - number, length, length - ones)
+    places = bytearray(length)
+    place = length
+    if 8 * ones < length:  # Far apart: search for each 1, and skip the zeros between them.
+        for column in table[ones:0:-1]:
+            place = bisect_right(column, number, 0, place) - 1
             number -= column[place]
-            word[~place] = 1
-        return word
-    for position, row in enumerate(_rows()[length - 1 :: -1]):
-        smaller = row[ones]
-        if number >= smaller:
-            number -= smaller
-            ones -= 1
-            word[position] = 1
+            places[place] = 1
+    else:
+        for column in table[ones:0:-1]:
+            place -= 1
+            while column[place] > number:
+                place -= 1
+            number -= column[place]
+            places[place] = 1
+    word = bitarray()
+    word.pack(places[::-1])
     return word
 
 
@@ -70,7 +74,7 @@ def fitting_below(number: int, received: bitarray, ones: int) -> tuple[int, bool
     A word fits if it has a 1 wherever `received` does. The word of rank `number` is unranked
     only as far as it fits, which is a few bits as a rule.
     """
-    rows = _rows()
+    table = columns()
     place = len(received)
     zeros = received.count(0)
     fallen = zeros - (place - ones)
@@ -78,7 +82,7 @@ def fitting_below(number: int, received: bitarray, ones: int) -> tuple[int, bool
     for bit in received:
         place -= 1
         zeros -= 1 - bit
-        smaller = rows[place][ones]
+        smaller = table[ones][place]
         if number < smaller:
             if bit:
                 return below, False
@@ -86,7 +90,7 @@ def fitting_below(number: int, received: bitarray, ones: int) -> tuple[int, bool
         number -= smaller
         ones -= 1
         if not bit:
-            below += rows[zeros][fallen]  # The fitting words that keep this 0.
+            below += table[fallen][zeros]  # The fitting words that keep this 0.
             if not fallen:
                 return below, False
             fallen -= 1

@@ -1,7 +1,6 @@
 """The one TOML file that serves all three daemons."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from zlink import disk, options
@@ -22,8 +21,6 @@ _SECTIONS: dict[str, type] = {
     "channel": ChannelSettings,
     "receiver": ReceiverSettings,
 }
-# Two ways to say one thing. A flag for either overrides both in the file.
-_RIVALS = (("t", "tau"), ("bits", "messages"), ("files", "from_"))
 
 
 class Config(NamedTuple):
@@ -39,11 +36,8 @@ def load(path: str | None, flags: Mapping[str, Values] | None = None) -> Config:
     for role in Config._fields:
         given = (flags or {}).get(role, {})
         code = found.get("code", {}) if role == "sender" else {}
-        values = found.get("", {}) | code | found.get(role, {})
-        for rivals in _RIVALS:
-            if any(key in given for key in rivals):
-                values = {key: value for key, value in values.items() if key not in rivals}
-        merged[role] = values | given
+        written = found.get("", {}) | options.overridden(code, found.get(role, {}))
+        merged[role] = options.overridden(written, given)
     for dialer, listener in (("sender", "channel"), ("channel", "receiver")):
         if listen := found.get(listener, {}).get("listen"):
             host, port = Address.parse(listen)
@@ -52,35 +46,10 @@ def load(path: str | None, flags: Mapping[str, Values] | None = None) -> Config:
     return Config(*(_SECTIONS[role](**merged[role]) for role in Config._fields))
 
 
-@contextmanager
-def located(path: str, section: str = "") -> Iterator[None]:
-    """Put the file's name, and the section's, before any `UsageError` inside."""
-    try:
-        yield
-    except UsageError as error:
-        where = f"{path}, [{section}]" if section else path
-        raise UsageError(f"{where}: {error}") from None
-
-
-def read_tables(path: str, version: int) -> Values:
-    """A TOML file's top level, without its `version`, which is checked here."""
-    top: Values = {}
-    with_spellings = disk.read_toml(path)
-    with located(path):
-        for key, value in with_spellings.items():
-            if fold(key) in top:
-                raise UsageError(f"{fold(key)} is set twice")
-            top[fold(key)] = value
-        found = top.pop("version", version)
-        if str(found).strip() != str(version):
-            raise UsageError(f"this zlink reads version {version}, not {found!r}; upgrade zlink")
-    return top
-
-
 def _read(path: str) -> dict[str, Values]:
-    top = read_tables(path, FORMAT_VERSION)
+    top = disk.read_toml(path, FORMAT_VERSION)
     tables: dict[str, Values] = {"": {}}
-    with located(path):
+    with disk.located(path):
         for key, value in top.items():
             if isinstance(value, dict):
                 tables[choose(key, _SECTIONS, "section")] = value
@@ -90,11 +59,11 @@ def _read(path: str) -> dict[str, Values]:
                 tables[""][key] = value
     found = {}
     for section, table in tables.items():
-        with located(path, section):
+        with disk.located(path, section):
             _check_places(section, table)
             values = options.convert(_SECTIONS.get(section, Shared), table)
             found[section] = {key: _settle(path, key, value) for key, value in values.items()}
-    with located(path):
+    with disk.located(path):
         if twice := found.get("code", {}).keys() & found.get("sender", {}).keys():
             raise UsageError(f"{min(twice)} is set in both [code] and [sender]")
     return found

@@ -67,6 +67,7 @@ class Daemon(ABC):
 
     def __init__(self, settings: DaemonSettings, counts: type[Tally] = Tally) -> None:
         """Raises `UsageError` for what is plainly wrong with the settings. Opens nothing."""
+        self.settings = settings
         self.hop = settings.hop(self.role)
         self.ledger = Ledger(counts)
         self.faults: list[str] = []

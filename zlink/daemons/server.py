@@ -3,11 +3,11 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from itertools import count
+from socket import socket
 
 import structlog
 import trio
 
-from zlink.daemons import inherited
 from zlink.daemons.daemon import Daemon
 from zlink.daemons.settings import ServerSettings
 from zlink.errors import LinkLostError, ZlinkError
@@ -32,6 +32,8 @@ class Server(Daemon):
         super().__init__(settings, counts)
         self._address = Address.parse(listen)
         network.check_exposure(self._address, self.exposure)
+        self.socket: socket | None = None
+        """Where to listen, if a launcher has bound that already."""
         self._slots = trio.CapacityLimiter(settings.max_sessions)
         self._strangers: dict[int, trio.CancelScope] = {}
         self._numbers = count(1)
@@ -41,7 +43,7 @@ class Server(Daemon):
         """Serve one greeted peer. Whatever this raises ends that session alone."""
 
     async def listen(self, ready: Callable[[], None], **details: object) -> None:
-        sock = inherited.listening_socket() or network.bind(self._address, self.exposure)
+        sock = self.socket or network.bind(self._address, self.exposure)
         listener = network.listener_of(sock)
         ready()
         log.info("listening", address=str(Address.of(listener.socket.getsockname())), **details)

@@ -75,6 +75,7 @@ class Pump:
                 self.signal_of(lane).fire()
             self.progress.fire()
             self.wake()
+            await trio.lowlevel.checkpoint()  # Or answers would merge into one large frame.
 
     async def _write(self) -> None:
         while True:

@@ -10,7 +10,9 @@ import math
 _BURST_LOAD = 128
 """What a burst costs to handle beyond its bits, in channel uses."""
 _TOLERANCE = 1.25
-_FIRST_BLOCKS = 8
+_FIRST_BLOCKS = 16
+_FRAMES_IN_FLIGHT = 4
+"""Several frames keep all three daemons busy at once, where one would visit each in turn."""
 
 
 class Pacer:
@@ -27,6 +29,8 @@ class Pacer:
 
     def admits(self, queued_bits: int) -> bool:
         """Whether a new block may start, with so many bits about to be sent already."""
+        if queued_bits * _FRAMES_IN_FLIGHT >= self._limit:
+            return False
         return self._sent - self._answered + queued_bits < self._limit
 
     def on_sent(self, bursts: int, bits: int, now: float) -> None:

@@ -18,10 +18,10 @@ from zlink.protocol.records import RecordReader, RecordWriter
 Item = TypeVar("Item", BurstItem, EchoItem)
 
 _FRAME_BYTES = 128 << 10
-# Small frames keep all three daemons busy at once, where one large frame would visit each in turn.
 _NEW_BITS_PER_FRAME = 48 << 10
 _NEW_BLOCKS_PER_FRAME = 256
-_BULK_SLACK = 0.02
+# The queueing delay to allow, in seconds. More of it makes larger frames, which cost less a bit.
+_SLACK = {"files": 0.1, "stream": 0.05}
 _PACKET_SLACK = 0.003
 
 
@@ -33,12 +33,11 @@ class Session:
         self._repeatable = terms.carries == "files"
         self.lanes = Lanes(self.writer, opener, self._repeatable)
         self._reader = RecordReader(code.bits)
-        bulk = terms.carries in ("files", "stream")
-        self._pacer = Pacer(code.bits, _BULK_SLACK if bulk else _PACKET_SLACK)
+        self._pacer = Pacer(code.bits, _SLACK.get(terms.carries, _PACKET_SLACK))
         self._bits = code.bits
         self._window = terms.window
         self._batch = min(_NEW_BLOCKS_PER_FRAME, 1 + _NEW_BITS_PER_FRAME // code.bits)
-        self._appetite = self._bits * (self._batch if bulk else 2)
+        self._appetite = self._bits * (self._batch if terms.carries in _SLACK else 2)
         self._last_padded = -1
 
     @property
