@@ -1,0 +1,105 @@
+"""`zlink bounds`."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import click
+
+from zlink import options
+from zlink.cli import output
+from zlink.cli.flags import flags_of, given_for, json_flag
+from zlink.codes.choice import DEFAULT_TAU, budget
+from zlink.errors import UsageError
+from zlink.lab import plots
+from zlink.options import Count, Positive, Probability, option
+from zlink.text import count
+from zlink.theory import bounds as theory
+from zlink.theory.lemmas import lemma1_bits, lemma2
+
+_LEMMA2 = "delta=D,p=P,epsilon=E,k=K,t=T"
+_LONGEST_INTEGER = 10**4000
+"""Python's JSON reader refuses a little more than that."""
+
+
+@dataclass(frozen=True)
+class _Question:
+    tau: Probability | None = option(None, f"The share of errors. [default: {DEFAULT_TAU}]", "TAU")
+    n: Positive | None = option(None, "A block length, for Lemma 1's estimate.", "N")
+    t: Count | None = option(None, "With -n, the errors in place of --tau.", "T")
+    epsilon: Probability | None = option(None, "For Shannon's capacity. [default: 2τ/(1+τ)]", "E")
+    lemma2: str | None = option(None, f"Both forms of Lemma 2, for {_LEMMA2}.", "ARGS")
+
+
+@dataclass(frozen=True)
+class _Lemma2Arguments:
+    delta: int = option(0, "The length of a word.")
+    p: int = option(0, "Its ones.")
+    epsilon: str = option("", "The slack, as a fraction.")
+    k: int = option(0, "How many words.")
+    t: int = option(0, "The budget.")
+
+
+@click.command()
+@flags_of(_Question)
+@click.option("--plot", metavar="FILE", help="Draw the paper's Figure 1, as PNG or SVG.")
+@json_flag
+def bounds(plot: str | None, as_json: bool, **raw: Any) -> None:
+    """Compute the paper's bounds on the rate, in bits per channel use.
+
+    \b
+    Examples:
+      zlink bounds --tau 0.1
+      zlink bounds -n 1000 -t 2 --lemma2 delta=4,p=2,epsilon=1/5,k=10,t=4
+      zlink bounds --plot rates.svg
+    """
+    asked = _Question(**given_for(_Question, raw))
+    n, t = asked.n, asked.t
+    tau = DEFAULT_TAU if asked.tau is None else asked.tau
+    if t is not None:
+        if n is None or asked.tau is not None or t > n:
+            raise UsageError("-t needs an -n that is at least as large, and no --tau")
+        tau = t / n
+    epsilon = 2 * tau / (1 + tau) if asked.epsilon is None else asked.epsilon
+    result: dict[str, Any] = {
+        "tau": tau,
+        "lower": theory.lower_bound(tau),
+        "upper": theory.upper_bound(tau),
+        "rubber": theory.rubber_rate(tau),
+        "epsilon": epsilon,
+        "capacity": theory.capacity(epsilon),
+    }
+    facts = [
+        ("τ", f"{tau:g}"),
+        ("lower bound (Theorem 1)", result["lower"]),
+        ("upper bound (Theorem 3)", result["upper"]),
+        ("rubber method", result["rubber"]),
+        (f"capacity at random, ε={epsilon:.4g}", result["capacity"]),
+    ]
+    if n is not None:
+        t = t if t is not None else n if tau == 1 else budget(n, tau)
+        result |= {"n": n, "t": t, "lemma1_bits": lemma1_bits(n, t)}
+        estimate = f"{result['lemma1_bits']:.2f} bits (an estimate for t far below n)"
+        facts.append((f"Lemma 1 at n={n}, t={t}", estimate))
+    if asked.lemma2 is not None:
+        found = lemma2(**_lemma2_arguments(asked.lemma2))
+        result["lemma2"] = {"n": found.n}
+        for form, size in (("minimum", found.minimum), ("closed_form", found.closed_form)):
+            result["lemma2"][form] = size if size < _LONGEST_INTEGER else None
+            result["lemma2"][f"{form}_bits"] = math.log2(size) if size else None
+            name = f"Lemma 2 at n={found.n}, {form.replace('_', ' ')}"
+            facts.append((name, f"{count(size)} messages"))
+    if plot:
+        with output.slow_work() as progress:
+            plots.draw_bounds(plot, progress)
+    if as_json:
+        output.print_json(result)
+    else:
+        output.print_facts(facts)
+
+
+def _lemma2_arguments(text: str) -> dict[str, Any]:
+    values = options.convert(_Lemma2Arguments, options.pairs(text, "--lemma2"), "argument")
+    if values.keys() != asdict(_Lemma2Arguments()).keys():
+        raise UsageError(f"--lemma2 needs all of {_LEMMA2}")
+    return values

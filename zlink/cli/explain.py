@@ -1,0 +1,147 @@
+"""`zlink explain`."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import click
+from bitarray import bitarray
+
+from zlink import disk
+from zlink.adversaries.base import Direction, Place
+from zlink.adversaries.channel import Model
+from zlink.cli import output
+from zlink.cli.flags import ListsAdversaries, flags_of, given_for, json_flag
+from zlink.codes.base import Code, State
+from zlink.codes.choice import CodeChoice
+from zlink.errors import UsageError
+from zlink.lab import explain as lab
+from zlink.lab import plots
+from zlink.lab.trials import play
+from zlink.options import Count, Positive, Seed, option
+from zlink.text import count, printable
+
+_WIDTH = 96
+_LINES = 3
+
+
+@dataclass(frozen=True)
+class _Which:
+    block: Count | None = option(None, "The block. [default: the first, or the first to fail]", "B")
+    attempt: Count | None = option(None, "The try at it. [default: the first]", "A")
+    direction: Direction | None = option(None, "The direction.", "forward|reverse")
+    session: Positive | None = option(None, "The session of a trace. [default: the first]", "S")
+
+
+@dataclass(frozen=True)
+class _Spot(CodeChoice, Model):
+    adversary: str = option("random", "Who picks the errors.", "SPEC")
+    seed: Seed | None = option(None, "Makes it repeat. [default: drawn and reported]", "N")
+    message: str | None = option(None, "In decimal, or as 0x and hex. [default: drawn]", "M")
+
+
+@click.command(cls=ListsAdversaries)
+@click.argument("trace", required=False)
+@flags_of(_Which, _Spot)
+@click.option("--full", is_flag=True, help="Show all the bits of long bursts.")
+@click.option("--plot", metavar="FILE", help="Draw the block, as PNG or SVG.")
+@json_flag
+def explain(trace: str | None, full: bool, plot: str | None, as_json: bool, **raw: Any) -> None:
+    """Show one block step by step, from a TRACE or run on the spot.
+
+    In the bits, x is a 1 that fell, and ! a 0 that rose.
+
+    \b
+    Examples:
+      zlink explain -n 64 -t 7 --adversary worst
+      zlink explain run.jsonl --block 3 --plot block.png
+    """
+    if plot:
+        plots.check(plot)
+    which, given = _Which(**given_for(_Which, raw)), given_for(_Spot, raw)
+    code, story, source = _recorded(trace, which, given) if trace else _fresh(which, _Spot(**given))
+    if plot:
+        plots.draw_block(plot, story, output.code_line(code))
+    message = None if story.message is None else output.number_text(story.message)
+    if as_json:
+        steps = [
+            {"step": stage.step, "sent": stage.sent.to01(), "received": stage.received.to01()}
+            | {"errors": stage.errors, **_state_fields(stage.after)}
+            for stage in story.stages
+        ]
+        ending = {"steps": steps, "message": message, "failure": story.failure}
+        output.print_json(output.code_fields(code) | source | ending)
+        return
+    click.echo(output.code_line(code))
+    click.echo(printable(", ".join(f"{key} {value}" for key, value in source.items())))
+    click.echo(f"\nstart: {_state_text(story.start)}")
+    for number, stage in enumerate(story.stages, 1):
+        click.echo(f"{number}. {stage.step}: {len(stage.sent)} uses, {stage.errors} errors")
+        lines = textwrap.wrap(stage.marked, _WIDTH)
+        if len(lines) > _LINES and not full:
+            lines[_LINES:] = [f"... and {len(stage.sent) - _LINES * _WIDTH} more (see --full)"]
+        click.echo(textwrap.indent("\n".join([*lines, _state_text(stage.after)]), "   "))
+    if story.failure:
+        click.echo(f"failed: {story.failure}")
+    elif message:
+        click.echo(
+            f"decoded: message {message if full or len(message) < 80 else message[:76] + '...'}"
+        )
+
+
+def _recorded(
+    path: str, which: _Which, given: dict[str, Any]
+) -> tuple[Code, lab.Story, dict[str, object]]:
+    found = lab.find(path, which.session, which.direction, which.block, which.attempt)
+    spec, script = found.code, _Spot(**given).script
+    if given.keys() - ({"strategy"} if script else set()):
+        raise UsageError(f"a trace has its own code and errors; drop --{min(given)}")
+    if spec.strategy != "script":
+        code = spec.build()
+    elif script:
+        size = int(spec.messages, 16)
+        code = disk.load_code(
+            CodeChoice(spec.n, spec.t, None, given["strategy"], None, size, unchecked=True)
+        )
+    else:
+        raise UsageError(f"{path} was made with a code of your own; add --strategy script:FILE")
+    story = lab.follow(code, found.sent, found.received)
+    if found.committed is False and not story.failure:
+        story = story._replace(failure="the sender did not commit what the receiver decoded")
+    return code, story, {"session": found.session, **found.place._asdict()}
+
+
+def _fresh(which: _Which, spot: _Spot) -> tuple[Code, lab.Story, dict[str, object]]:
+    if which.session:
+        raise UsageError("--session picks from a trace; name one")
+    try:
+        message = None if spot.message is None else int(spot.message, 0)
+    except ValueError:
+        raise UsageError("--message must be a whole number, in decimal or as 0x and hex") from None
+    with output.slow_work() as progress:
+        code = disk.load_code(spot, progress)
+    channel = disk.load_channel(spot.adversary, spot.seed, spot.suited_to(code))
+    channel.prepare(code)
+    place = Place(which.direction or "forward", which.block or 0, which.attempt or 0)
+    trial = play(code, channel, place, message)
+    story = lab.follow(code, sum(trial.sent, bitarray()), trial.passage.heard)
+    source = {"adversary": spot.adversary, "seed": channel.seed, "block": place.block}
+    return code, story._replace(failure=trial.failure), source
+
+
+def _state_fields(state: State) -> dict[str, object]:
+    eligible = state.eligible
+    return state._asdict() | {
+        "eligible": eligible if eligible and eligible < 1 << 53 else None,
+        "eligible_bits": math.log2(eligible) if eligible else None,
+    }
+
+
+def _state_text(state: State) -> str:
+    parts = [f"{state.uses_left} uses left"]
+    if state.eligible is not None:
+        parts.insert(0, f"{count(state.eligible)} eligible")
+    if state.errors_left is not None:
+        parts.append(f"{state.errors_left} errors left")
+    return ", ".join(parts)

@@ -1,0 +1,134 @@
+"""`zlink plan`."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import click
+
+from zlink.cli import output
+from zlink.cli.flags import flags_of, given_for, json_flag
+from zlink.codes.choice import CodeChoice
+from zlink.codes.request import Progress, Request
+from zlink.errors import UsageError
+from zlink.lab import advice
+from zlink.options import Probability, option
+from zlink.text import fold
+
+_DEFAULT_RETRY_RATE = 0.001
+
+
+@dataclass(frozen=True)
+class _Question(CodeChoice):
+    epsilon: Probability | None = option(
+        None, "The measured chance that a 1 falls: gives the t to use, or sizes rateless.", "E"
+    )
+    retry_rate: Probability | None = option(
+        None, f"With it, the share of blocks that may fail. [default: {_DEFAULT_RETRY_RATE}]", "R"
+    )
+
+
+@click.command()
+@flags_of(_Question, without=["unchecked"])
+@click.option("--compare", is_flag=True, help="Set all strategies side by side, and BCH.")
+@json_flag
+def plan(compare: bool, as_json: bool, **raw: Any) -> None:
+    """Size a code. Of n, t and bits, give two and get the third.
+
+    \b
+    Examples:
+      zlink plan -n 4096 -t 410
+      zlink plan --bits 12000 -t 100
+      zlink plan -n 4096 --epsilon 0.05 --retry-rate 1e-6
+      zlink plan -n 1024 --tau 0.1 --compare
+    """
+    question = _Question(**given_for(_Question, raw))
+    with output.slow_work() as progress:
+        choice, retries = _answer(question, progress)
+        if compare:
+            n, t = choice.block()
+            rows = advice.compare(n, t, progress)
+        else:
+            code = choice.plan(progress)
+            sizing = replace(advice.size_up(code), note=advice.better_when_tiny(code))
+    if compare:
+        _show_comparison(n, t, rows, as_json)
+    elif as_json:
+        output.print_json(output.code_fields(code) | asdict(sizing) | {"retry_rate": retries})
+    else:
+        guaranteed = code.t is not None
+        ideal = "Theorem 1's rate" if guaranteed else "Shannon's capacity"
+        endgame = f", {sizing.rounds_endgame} under endgame" if guaranteed else ""
+        output.print_facts(
+            [
+                ("code", output.code_line(code)),
+                (
+                    "guaranteed rate" if guaranteed else "average rate",
+                    f"{sizing.rate:.4f} bits per use",
+                ),
+                ("share", f"{sizing.share:.1%} of {ideal}"),
+                ("round trips", f"{sizing.rounds_typical:.1f} typically{endgame}"),
+                ("cap", None if guaranteed else f"{code.n} uses a block"),
+                ("retry rate", None if retries is None else f"about {retries:.2g} or less"),
+                ("note", sizing.note),
+            ]
+        )
+
+
+def _answer(asked: _Question, progress: Progress) -> tuple[CodeChoice, float | None]:
+    """The choice with its unknown filled in, and the retry rate if that was the question."""
+    rateless = fold(asked.strategy) == "rateless"
+    if asked.retry_rate is not None and (asked.epsilon is None or rateless):
+        raise UsageError("--retry-rate goes with --epsilon, and with a strategy that has a t")
+    if rateless:
+        return asked, None
+    budgeted = asked.t is not None or asked.tau is not None
+    if asked.epsilon is not None:
+        n, t = Request(*asked.block()).block()
+        if not budgeted:
+            tolerable = _DEFAULT_RETRY_RATE if asked.retry_rate is None else asked.retry_rate
+            t = advice.budget_for_noise(n, asked.epsilon, tolerable)
+        elif asked.retry_rate is not None:
+            raise UsageError("--retry-rate asks for the t to use; drop -t and --tau")
+        return replace(asked, n=n, t=t, tau=None, epsilon=None), advice.retry_rate(
+            n, t, asked.epsilon
+        )
+    size = asked.size()
+    bits = asked.bits if size is None else (size - 1).bit_length()
+    if bits is None or (budgeted and asked.n is not None):
+        return asked, None
+    if budgeted:
+        return advice.shortest_block(asked, bits, progress), None
+    return advice.largest_budget(asked, asked.block()[0], bits, progress), None
+
+
+def _show_comparison(n: int, t: int, rows: list[advice.Sizing], as_json: bool) -> None:
+    best, most = advice.judge(rows)
+    if as_json:
+        verdict = {"best": best.strategy, "most_bits": most.strategy}
+        output.print_json({"n": n, "t": t, **verdict, "codes": [asdict(row) for row in rows]})
+        return
+    click.echo(f"n={n}, t={t}")
+    output.print_table(
+        ("code", "bits", "rate", "of Theorem 1", "round trips", "under endgame"),
+        [
+            (
+                row.strategy,
+                row.bits,
+                row.rate,
+                None if row.share is None else f"{row.share:.1%}",
+                None if row.rounds_typical is None else f"{row.rounds_typical:.1f}",
+                row.rounds_endgame,
+            )
+            for row in rows
+        ],
+    )
+    for row in rows:
+        if row.note:
+            click.echo(f"{row.strategy}: {row.note}")
+    verdict_text = f"best here: {best.strategy}"
+    if most.bits != best.bits:
+        verdict_text += (
+            f"; {most.strategy} carries {(most.bits or 0) - (best.bits or 0)} more bits, "
+            f"but takes {most.rounds_typical:.0f} round trips"
+        )
+    click.echo(verdict_text)

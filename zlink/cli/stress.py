@@ -1,0 +1,105 @@
+"""`zlink stress`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from zlink import disk
+from zlink.adversaries.channel import draw_seed
+from zlink.cli import output
+from zlink.cli.flags import ListsAdversaries, flags_of, given_for, json_flag
+from zlink.codes.base import Code
+from zlink.lab import scenario
+from zlink.lab.scenario import Entry
+from zlink.lab.stress import Case, run_case
+from zlink.text import printable
+
+_COLUMNS = {
+    "adversary": "adversary",
+    "blocks": "blocks",
+    "errors": "errors",
+    "refused": "refused",
+    "max_block_uses": "uses at most",
+    "mean_rounds": "mean rounds",
+    "max_block_rounds": "most rounds",
+    "failures": "failures",
+}
+
+
+@click.command(cls=ListsAdversaries)
+@flags_of(Case)
+@click.option("--scenario", "path", metavar="FILE", help="A TOML campaign, with what it expects.")
+@click.option("--traces", metavar="DIR", default=".", help="Where to save the trace of a failure.")
+@json_flag
+def stress(path: str | None, traces: str, as_json: bool, **raw: Any) -> int:
+    """Attack a code with every built-in adversary, or with those named.
+
+    It exits with 1 on a failure within the budget, and saves a trace that repeats it.
+    --strategy also takes script:FILE, for a code of your own.
+
+    \b
+    Examples:
+      zlink stress -n 1024 -t 103 --blocks 200
+      zlink stress --adversary script:mine.py --daemons
+      zlink stress --scenario configs/scenario.toml
+    """
+    flags = given_for(Case, raw)
+    entries = scenario.load(path, flags) if path else [Entry(None, Case(**flags))]
+    drawn = draw_seed()
+    with output.slow_work() as progress:
+        codes = [disk.load_code(entry.case, progress) for entry in entries]
+    reports = []
+    for entry, code in zip(entries, codes, strict=True):
+        seed = drawn if entry.case.seed is None else entry.case.seed
+        with output.slow_work() as progress:
+            findings = list(run_case(entry.case, code, seed, Path(traces), progress))
+        results = [
+            {
+                "adversary": finding.adversary,
+                **asdict(finding.outcome),
+                "mean_rounds": finding.outcome.rounds / finding.outcome.blocks,
+                "within_budget": finding.owed,
+                "unmet": list(entry.expect.unmet(finding)),
+                "cause": finding.cause,
+                "trace": finding.trace,
+                "replay": finding.replay,
+            }
+            for finding in findings
+        ]
+        ok = not any(result["unmet"] for result in results)
+        model = asdict(entry.case.suited_to(code))
+        reports.append(
+            {"ok": ok, "name": entry.name, **output.code_fields(code), **model, "seed": seed}
+            | {"results": results}
+        )
+        if not as_json:
+            _show(entry, code, seed, results)
+    ok = all(report["ok"] for report in reports)
+    if as_json:
+        output.print_json({"ok": ok, "cases": reports} if path else reports[0])
+    elif path:
+        passed = sum(bool(report["ok"]) for report in reports)
+        click.echo(f"{passed} of {len(reports)} cases went as expected")
+    return int(not ok)
+
+
+def _show(entry: Entry, code: Code, seed: int, results: list[dict[str, Any]]) -> None:
+    name = f"{printable(entry.name)}: " if entry.name else ""
+    where = ", through three daemons" if entry.case.daemons else ""
+    click.echo(f"{name}{output.code_line(code)}, seed {seed}{where}")
+    rows = [row | {"mean_rounds": f"{row['mean_rounds']:.1f}"} for row in results]
+    output.print_table(list(_COLUMNS.values()), [[row[key] for key in _COLUMNS] for row in rows])
+    for row in results:
+        for unmet in row["unmet"]:
+            click.echo(printable(f"FAILED against {row['adversary']}: {unmet}"))
+        if row["trace"]:
+            click.echo(printable(f"  {row['cause']}"))
+            click.echo(printable(f"  to repeat it: {row['replay']}"))
+    if any(row["failures"] and not row["within_budget"] for row in results):
+        click.echo(
+            "This channel may go past the code's budget, so a link would retry those blocks."
+        )
+    if entry.name:
+        click.echo()

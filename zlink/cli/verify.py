@@ -1,0 +1,70 @@
+"""`zlink verify`."""
+
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from zlink import disk
+from zlink.cli import output
+from zlink.cli.flags import flags_of, given_for, json_flag
+from zlink.codes.choice import CodeChoice
+from zlink.errors import UsageError
+from zlink.lab import verify as lab
+from zlink.text import fold
+
+
+@click.command()
+@flags_of(CodeChoice)
+@click.option(
+    "--effort",
+    type=click.IntRange(0),
+    default=lab.DEFAULT_EFFORT,
+    metavar="BURSTS",
+    help=f"Try everything if that takes about this many. [default: {lab.DEFAULT_EFFORT}]",
+)
+@json_flag
+def verify(effort: int, as_json: bool, **raw: Any) -> int:
+    """Prove that every message survives every pattern of at most t errors.
+
+    A small code is tried in full. For a large one the plan's certificate is checked. It exits
+    with 0 only for a proof. --strategy also takes script:FILE, for a code of your own.
+
+    \b
+    Examples:
+      zlink verify -n 4096 -t 410
+      zlink verify -n 9 -t 2 --strategy script:examples/codes/repeat.py
+    """
+    choice = CodeChoice(**given_for(CodeChoice, raw))
+    budget = choice.t
+    if fold(choice.strategy) == "rateless":  # It has no t, so that says only what to try.
+        choice = replace(choice, t=None)
+        if budget is not None and budget < 0:
+            raise UsageError(f"-t must be at least 0, not {budget}")
+    with output.slow_work() as progress:
+        code = disk.load_code(choice, progress)
+        t = budget if code.t is None else code.t
+        if t is None:
+            detail = "a rateless code has no budget; give -t to try every pattern up to that many"
+            verdict = lab.Verdict("not proved", None, detail)
+        else:
+            verdict = lab.verify(code, t, effort, progress)
+    found = verdict.counterexample
+    example = found and {
+        "message": output.number_text(found.message),
+        "errors": found.errors,
+        "sent": found.sent.to01(),
+        "received": found.received.to01(),
+        "cause": found.cause,
+    }
+    proved = verdict.result == "proved"
+    if as_json:
+        told = verdict._asdict() | {"counterexample": example}
+        output.print_json({"ok": proved, "proved": proved, **output.code_fields(code), **told})
+        return int(not proved)
+    method = f" ({verdict.method})" if verdict.method else ""
+    click.echo(f"{output.code_line(code)}\n{verdict.result}{method}: {verdict.detail}")
+    if example:
+        click.echo("counterexample:")
+        output.print_facts((f"  {name}", value) for name, value in example.items())
+    return int(not proved)

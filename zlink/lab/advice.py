@@ -1,0 +1,175 @@
+"""Answers to what people ask before they run anything."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from zlink.codes import optimal
+from zlink.codes.base import Code
+from zlink.codes.catalog import STRATEGIES, plan
+from zlink.codes.choice import CodeChoice, budget
+from zlink.codes.request import MAX_N, Progress
+from zlink.errors import PlanError
+from zlink.lab.trials import stress
+from zlink.theory.bch import best_bch
+from zlink.theory.bounds import capacity, lower_bound
+
+_SAMPLE_ROUNDS = 20_000
+_SAMPLE_USES = 800_000
+_QUICK_PAPER = 1 << 22
+_NEAR_ENOUGH = 0.99
+
+
+@dataclass(frozen=True)
+class Sizing:
+    strategy: str
+    bits: int | None = None
+    rate: float | None = None
+    """Guaranteed. For a code without a budget, the average on its own random channel."""
+    share: float | None = None
+    """Of Theorem 1's rate. For a code without a budget, of Shannon's capacity."""
+    rounds_typical: float | None = None
+    rounds_endgame: int | None = None
+    note: str | None = None
+
+
+def size_up(code: Code) -> Sizing:
+    """The round trips are measured, on blocks with a fixed seed."""
+    if code.t is None:
+        typical = stress(code, blocks=_sample(code), budget="none")
+        rate = (typical.blocks - typical.failures) * code.bits / max(1, typical.channel_uses)
+        ideal, endgame = capacity(code.options["epsilon"]), None
+    else:
+        typical = stress(code, blocks=_sample(code))
+        rate, ideal = code.bits / code.n, lower_bound(code.t / code.n)
+        endgame = stress(code, "endgame", blocks=3).max_block_rounds
+    rounds = typical.rounds / typical.blocks
+    return Sizing(code.strategy, code.bits, rate, rate / ideal, rounds, endgame)
+
+
+def _sample(code: Code) -> int:
+    one = stress(code, blocks=1, budget="none" if code.t is None else "t")
+    affordable = min(_SAMPLE_ROUNDS // (one.rounds + 1), _SAMPLE_USES // (one.channel_uses + 1))
+    return max(3, min(200, affordable))
+
+
+def better_when_tiny(code: Code) -> str | None:
+    if code.t is None or code.n > optimal.longest(code.t):
+        return None
+    best = plan(code.n, code.t, "optimal")
+    if best.bits <= plan(code.n, code.t, code.strategy).bits:
+        return None
+    return f"at this size, --strategy optimal carries {best.bits} bits"
+
+
+def _bits(choice: CodeChoice, n: int, t: int, progress: Progress) -> int | None:
+    """What the strategy carries, or None past its range."""
+    progress(f"trying n={n}, t={t}")
+    try:
+        return replace(choice, n=n, t=t, tau=None, bits=None, messages=None).plan().bits
+    except PlanError:
+        return None
+
+
+def _first(holds: Callable[[int], bool], low: int, high: int, guess: int | None = None) -> int:
+    """The least number that `holds`, or `high + 1`. From a guess, the steps start short."""
+    low, high, stride = low - 1, high + 1, 4
+    while high - low > 1:
+        probe = guess if guess is not None and low < guess < high else (low + high) // 2
+        if holds(probe):
+            high, stride = probe, -abs(stride)
+        else:
+            low, stride = probe, abs(stride)
+        guess = probe + stride if probe == guess else None
+        stride *= 4
+    return high
+
+
+def shortest_block(choice: CodeChoice, bits: int, progress: Progress) -> CodeChoice:
+    """The same choice with the least `n` that carries `bits`, at its `t` or its `tau`."""
+
+    def t_at(n: int) -> int:
+        return budget(n, choice.tau or 0) if choice.t is None else choice.t
+
+    def enough(n: int) -> bool:
+        carried = _bits(choice, n, t_at(n), progress)
+        return carried is None or carried >= bits
+
+    least = (choice.t or 0) + 1
+    replace(choice, n=min(least, MAX_N), bits=None, messages=None).plan()  # Is the rest sound?
+    guess = _first(lambda n: n * lower_bound(t_at(n) / n) >= bits, least, MAX_N)
+    n = _first(enough, least, MAX_N, guess)
+    if _bits(choice, n, t_at(n), progress) is None:
+        n -= 1
+        raise PlanError(
+            f"no block carries {bits} bits at that budget; the nearest is "
+            f"{_bits(choice, n, t_at(n), progress)} bits at n={n}, t={t_at(n)}"
+        )
+    return replace(choice, n=n, t=t_at(n), tau=None)
+
+
+def largest_budget(choice: CodeChoice, n: int, bits: int, progress: Progress) -> CodeChoice:
+    """The same choice with the largest `t` at which `n` uses still carry `bits`."""
+    most = replace(choice, t=0, bits=None, messages=None).plan().bits
+    if most < bits:
+        raise PlanError(f"n={n} cannot carry {bits} bits; the nearest is {most} bits at t=0")
+    guess = _first(lambda t: n * lower_bound(t / n) < bits, 1, n - 1)
+    too_many = _first(lambda t: (_bits(choice, n, t, progress) or -1) < bits, 1, n - 1, guess)
+    return replace(choice, t=too_many - 1)
+
+
+def retry_rate(n: int, t: int, epsilon: float) -> float:
+    """About how often more than `t` of a block's ones fall, erring on the high side.
+
+    A block that meets t errors has sent about (n + t)/2 ones; √n more allows for its last steps.
+    """
+    ones = min(n, math.ceil((n + t) / 2 + math.sqrt(n)))
+    if epsilon in (0, 1) or t >= ones:
+        return float(epsilon == 1)
+
+    def chance(errors: int) -> float:
+        ways = math.lgamma(ones + 1) - math.lgamma(errors + 1) - math.lgamma(ones - errors + 1)
+        return math.exp(ways + errors * math.log(epsilon) + (ones - errors) * math.log1p(-epsilon))
+
+    return min(1.0, math.fsum(map(chance, range(t + 1, ones + 1))))
+
+
+def budget_for_noise(n: int, epsilon: float, tolerable: float) -> int:
+    """The least `t` at which blocks need sending again no more often than `tolerable`."""
+    t = _first(lambda t: retry_rate(n, t, epsilon) <= tolerable, 0, n - 1)
+    if t == n:
+        raise PlanError(
+            f"at n={n} no budget is enough; the nearest is a retry rate of "
+            f"{retry_rate(n, n - 1, epsilon):.2g} at t={n - 1}, or use the rateless strategy"
+        )
+    return t
+
+
+def compare(n: int, t: int, progress: Progress) -> list[Sizing]:
+    """Every strategy and the BCH code, at one block length and budget."""
+    rows = [size_up(plan(n, t))]
+    for strategy in list(STRATEGIES)[1:]:
+        progress(f"sizing {strategy}")
+        try:
+            if strategy == "rateless":
+                epsilon = 2 * t / (n + t)
+                row = size_up(plan(strategy=strategy, epsilon=epsilon, bits=rows[0].bits))
+                note = f"no guarantee: the average when 1s fall at random, ε={epsilon:.3g}"
+                rows.append(replace(row, bits=None, share=None, note=note))
+            elif strategy == "paper" and n * t > _QUICK_PAPER:
+                raise PlanError("slow to size here; ask with --strategy paper")
+            else:
+                rows.append(size_up(plan(n, t, strategy, progress=progress)))
+        except PlanError as error:
+            rows.append(Sizing(strategy, note=str(error).split("; past")[0]))
+    bch = best_bch(n, t)
+    note = f"length {bch.length}; needs no feedback, and is not a zlink strategy"
+    rate = bch.bits / n
+    return [*rows, Sizing("bch", bch.bits, rate, rate / lower_bound(t / n), 0.0, 0, note)]
+
+
+def judge(rows: list[Sizing]) -> tuple[Sizing, Sizing]:
+    """The best code, and the one with most bits. Within 1% of those, fewer round trips win."""
+    sized = sorted((row for row in rows if row.bits is not None), key=lambda row: -(row.bits or 0))
+    near = [row for row in sized if (row.bits or 0) >= _NEAR_ENOUGH * (sized[0].bits or 0)]
+    return min(near, key=lambda row: row.rounds_typical or 0), sized[0]

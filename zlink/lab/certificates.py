@@ -1,0 +1,154 @@
+"""Checks that a plan keeps its promise, written apart from the planners and trusting none.
+
+All arithmetic is exact, but for logarithms, which are rounded against the plan.
+"""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from decimal import Context, Decimal
+from fractions import Fraction
+from functools import singledispatch
+from itertools import pairwise
+from math import comb
+
+from zlink.codes.adaptive import AdaptiveCode
+from zlink.codes.base import Code
+from zlink.codes.ladder import LOG_ONE, USE, Bulk, Rung
+from zlink.codes.paper import MAX_STATES, PaperCode
+from zlink.codes.repetition import RepetitionCode
+from zlink.codes.rubber import RubberCode
+from zlink.codes.steps import Partition
+from zlink.text import count
+
+_CONTEXT = Context(prec=60)
+_ROUNDING = Fraction(1, 10**45)
+_AMPLE = 1 << 40
+
+
+@singledispatch
+def flaws(code: Code) -> Iterator[str]:
+    """Why the code's certificate does not prove it. If nothing comes, it does."""
+    yield f"the {code.strategy} strategy has no certificate"
+
+
+@flaws.register
+def _repetition(code: RepetitionCode) -> Iterator[str]:
+    if code.messages > 2 ** (code.n // (code.t + 1)):
+        yield f"{code.t + 1} copies of each bit do not fit in {code.n} uses"
+
+
+@flaws.register
+def _rubber(code: RubberCode) -> Iterator[str]:
+    """Each error costs exactly `r` uses, so a word of `n - r·t` bits always gets through."""
+    r = int(code.options["r"])
+    ending_in = [0] * r  # Words with a 0, by the run of ones at their end. All ones is one more.
+    for _ in range(code.n - r * (code.t or 0)):
+        ending_in = [sum(ending_in) + 1, *ending_in[:-1]]
+    if code.messages > sum(ending_in) + 1:
+        yield f"only {count(sum(ending_in) + 1)} words leave room for t rubbers"
+
+
+@flaws.register
+def _paper(code: PaperCode) -> Iterator[str]:
+    """Walk forwards, where the planner goes backwards: the most messages for each errors left."""
+    if code.n * code.t > MAX_STATES:
+        yield f"the walk over its states is too long past n·t = {MAX_STATES}"
+        return
+    delta, p = code.word.delta, code.word.p
+    addresses = comb(delta, p)
+    fitting = [comb(delta - p + errors, errors) for errors in range(p + 1)]
+    uses, most = code.n, {code.t: code.messages}
+    while most:
+        after: dict[int, int] = {}
+        for left, eligible in most.items():
+            if eligible <= (max(1, uses - left + 1) if left else 2**uses):
+                continue
+            if not left or uses < delta:
+                yield f"{count(eligible)} messages may be left with {uses} uses and {left} errors"
+                return
+            size, long = divmod(eligible, addresses)
+            for errors, fits in enumerate(fitting[: left + 1]):
+                remaining = size * fits + min(long, fits)
+                if remaining > after.get(left - errors, 0):
+                    after[left - errors] = remaining
+        uses, most = uses - delta, after
+
+
+@flaws.register
+def _adaptive(code: AdaptiveCode) -> Iterator[str]:
+    """Every step must keep `G(M) + price·t ≤ n`, and the block must start that way.
+
+    With no errors left, plain binary then fits too: G bounds the depth of a tree with M leaves.
+    """
+    n, t, messages = code.n, code.t or 0, code.messages
+    if not t:
+        if messages > 2**n:
+            yield f"{count(messages)} messages do not fit in {n} uses"
+        return
+    price, rungs, bulk = code.ladder.price, code.ladder.rungs, code.ladder.bulk
+    yield from _rung_flaws(code, price, rungs)
+    if bulk:
+        yield from _bulk_flaws(code, price, rungs, bulk)
+    cost: Fraction | None = None
+    if messages <= rungs[-1].size:
+        cost = Fraction(next(rung.cost for rung in rungs if rung.size >= messages))
+    elif bulk:
+        cost = Fraction(bulk.slope, LOG_ONE) * _log(messages)[1] + bulk.offset
+    if messages > n - t + 1 and (cost is None or cost + price * t > n * USE):
+        needs = "no bounded number of" if cost is None else f"{float(cost + price * t) / USE:.2f}"
+        yield f"for {count(messages)} messages the plan promises {needs} uses, and there are {n}"
+
+
+def _rung_flaws(code: AdaptiveCode, price: int, rungs: tuple[Rung, ...]) -> Iterator[str]:
+    sizes = [rung.size for rung in rungs]
+    if rungs[0][:2] != (1, 0) or price < USE:
+        yield "the ladder does not start from one message, or an error costs less than a use"
+    for below, (size, cost, delta, p) in pairwise(rungs):
+        if size <= below.size or cost < below.cost:
+            yield f"the rung of {count(size)} messages does not rise"
+        if not delta:
+            if cost < (size - 1) * USE:
+                yield f"the Weight rung of {size} messages costs too little"
+            continue
+        if any(code.choose(m, _AMPLE, 1) != Partition(delta, p) for m in (below.size + 1, size)):
+            yield f"the strategy does not play the rung of {count(size)} messages"
+        segment, long = divmod(size, comb(delta, p))
+        fits = 1
+        for errors in range(p + 1):
+            after = rungs[bisect_left(sizes, segment * fits + min(long, fits))]
+            if delta * USE - price * errors + after.cost > cost:
+                yield f"the rung of {count(size)} messages costs too little for {errors} errors"
+            fits = fits * (delta - p + errors + 1) // (errors + 1)
+
+
+def _bulk_flaws(
+    code: AdaptiveCode, price: int, rungs: tuple[Rung, ...], bulk: Bulk
+) -> Iterator[str]:
+    delta, p, slope = bulk.delta, bulk.p, Fraction(bulk.slope, LOG_ONE)
+    addresses = comb(delta, p)
+    for messages in (rungs[-1].size + 1, max(code.messages, 256 * addresses**3 - 1)):
+        step = code.choose(messages, _AMPLE, 1)
+        shaped = isinstance(step, Partition) and (step.delta, step.p) == (delta, p)
+        if not shaped or 256 * addresses ** (step.uses(messages) // delta) > messages:
+            yield "the strategy does not play the bulk word, with 256 messages a segment"
+    for errors in range(p + 1):
+        # Segments of 256 or more grow by at most 257/256 when they are rounded up.
+        gain = _log(256 * addresses)[0] - _log(257 * comb(delta - p + errors, errors))[1]
+        if delta * USE - price * errors > slope * gain:
+            yield f"the bulk line is too flat for {errors} errors in a word"
+    for below, rung in pairwise(rungs):
+        if rung.cost > slope * _log(below.size + 1)[0] + bulk.offset:
+            yield f"the bulk line passes under the rung of {count(rung.size)} messages"
+
+
+def _log(number: int) -> tuple[Fraction, Fraction]:
+    """Bounds on the base-2 logarithm, from below and from above."""
+    whole = number.bit_length() - 1
+    if number == 1 << whole:
+        return Fraction(whole), Fraction(whole)
+    shift = max(0, whole - 192)  # The bits dropped move the logarithm far less than `_ROUNDING`.
+    log = shift + Fraction(_CONTEXT.ln(Decimal(number >> shift))) / _LN_2
+    return log - _ROUNDING, log + _ROUNDING
+
+
+_LN_2 = Fraction(_CONTEXT.ln(Decimal(2)))

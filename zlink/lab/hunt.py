@@ -1,0 +1,76 @@
+"""Searches the public states for a block that a code cannot finish.
+
+An adversary must work with the message that it meets. This search picks the received bits first
+and the message afterwards, so it finds failures that only a few messages have.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from heapq import nlargest
+from typing import NamedTuple
+
+from bitarray import bitarray
+
+from zlink.adversaries.base import Adversary, Burst
+from zlink.adversaries.tactics import costliest
+from zlink.codes.base import State
+from zlink.codes.machine import MachineCode
+from zlink.codes.steps import Outcome, Partition
+
+_BEAM = 48
+_FEW_ONES = 16
+
+
+@dataclass(frozen=True)
+class Towards(Adversary):
+    """Makes the given bits arrive, and after them clears every 1 that the budget allows."""
+
+    received: bitarray
+
+    def attack(self, burst: Burst) -> bitarray:
+        wanted = self.received[burst.position : burst.position + len(burst.bits)]
+        return burst.bits & ~(wanted + bitarray(len(burst.bits) - len(wanted)))
+
+
+class _Path(NamedTuple):
+    eligible: int
+    uses_left: int
+    errors_left: int
+    history: tuple[tuple[Partition, Outcome], ...]
+
+
+def doomed(code: MachineCode) -> tuple[int, bitarray] | None:
+    """A message, and received bits after which its block cannot end in time."""
+    beam = [_Path(code.messages, code.n, code.t or 0, ())]
+    while beam:
+        best: dict[tuple[int, int], _Path] = {}
+        for path in beam:
+            eligible, uses_left, errors_left, history = path
+            step = code.choose(eligible, uses_left, errors_left)
+            needs = eligible - 1 + errors_left if step.final else step.uses(eligible)
+            if needs > uses_left:
+                index = eligible - 1
+                for past, outcome in reversed(history):
+                    index = past.widen(outcome, index)
+                return index, sum((outcome.received for _, outcome in history), bitarray())
+            for after in _moves(code, step, path) if isinstance(step, Partition) else ():
+                rival = best.get(after[1:3])
+                if after.eligible > (rival.eligible if rival else 1):
+                    best[after[1:3]] = after
+        beam = nlargest(_BEAM, best.values(), key=lambda path: code.pressure(*path[:3]))
+    return None
+
+
+def _moves(code: MachineCode, step: Partition, path: _Path) -> Iterator[_Path]:
+    eligible, uses_left, errors_left, history = path
+    if step.words == 1 and step.p <= _FEW_ONES:
+        choices = [[errors] for errors in range(min(step.p, errors_left) + 1)]
+    else:
+        choices = [costliest(code, step, State(*path[:3]), errors_left)]
+    for quotas in choices:
+        # What is left of the lowest word fits the most of the low addresses, which hold more.
+        words = ("1" * (step.p - errors) for errors in quotas)
+        received = bitarray("".join(word.zfill(step.delta) for word in words))
+        outcome = step.observe(eligible, errors_left, received)
+        left = uses_left - len(received), errors_left - outcome.errors
+        yield _Path(outcome.eligible, *left, (*history, (step, outcome)))

@@ -1,0 +1,168 @@
+"""One code against many adversaries, in memory or through real daemons, keeping what fails."""
+
+import os
+import re
+import shlex
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, fields
+from itertools import count
+from pathlib import Path
+from random import Random
+from typing import Any, NamedTuple
+
+from zlink import disk
+from zlink.adversaries import catalog, trace
+from zlink.adversaries.base import Place
+from zlink.adversaries.channel import Channel, Model
+from zlink.adversaries.noise import Noise
+from zlink.adversaries.replay import ReplayErrors
+from zlink.codes.base import Code
+from zlink.codes.choice import CodeChoice
+from zlink.codes.request import Progress
+from zlink.codes.spec import CodeSpec
+from zlink.errors import LinkError, UsageError
+from zlink.lab.trials import Outcome, Trial, outcome_of, play
+from zlink.options import Positive, Seed, option, options_of
+
+
+@dataclass(frozen=True)
+class Case(CodeChoice, Model):
+    adversary: tuple[str, ...] = option(
+        (), "One to run; repeat it for more. [default: all that are built in]", "SPEC"
+    )
+    blocks: Positive = option(100, "Blocks for each adversary.", "K")
+    seed: Seed | None = option(None, "Makes a run repeat. [default: drawn and reported]", "N")
+    lockstep: bool = option(False, "Send one bit and wait for its echo.")
+    daemons: bool = option(False, "Send a file of that many blocks through three real daemons.")
+
+    def adversaries(self, code: Code) -> list[str]:
+        """With no budget at all, one that aims would only clear every 1 for ever."""
+        if self.adversary:
+            return [str(catalog.parse(spec)) for spec in self.adversary]
+        boundless = code.t is None and self.suited_to(code).budget == "none"
+        kinds = catalog.BUILT_IN.items()
+        return [name for name, kind in kinds if issubclass(kind, Noise) or not boundless]
+
+    def flags(self) -> list[str]:
+        """What chooses this code and this model on a command line."""
+        words = []
+        for setting in (*options_of(CodeChoice).values(), *options_of(Model).values()):
+            value = getattr(self, setting.field)
+            if value != setting.default:
+                words += [setting.flag] if value is True else [setting.flag, str(value)]
+        return words + ["--lockstep"] * self.lockstep
+
+
+class Finding(NamedTuple):
+    """What one adversary did."""
+
+    adversary: str
+    outcome: Outcome
+    owed: bool
+    """Whether the channel kept the model, so that the code owed its guarantee."""
+    cause: str | None = None
+    """Of the first failure."""
+    trace: str | None = None
+    replay: str | None = None
+    """The command that repeats it."""
+
+    @property
+    def broke_promise(self) -> bool:
+        return bool(self.outcome.wrong or (self.owed and self.outcome.failures))
+
+
+def run_case(
+    case: Case, code: Code, seed: int, keep: Path, progress: Progress
+) -> Iterator[Finding]:
+    """A failure that the code owed not to have leaves its trace in the folder `keep`."""
+    if case.daemons and case.script:
+        raise UsageError("a script's code runs in memory only; drop --daemons")
+    model = case.suited_to(code)
+    channels = {spec: disk.load_channel(spec, seed, model) for spec in case.adversaries(code)}
+    for spec, channel in channels.items():
+        channel.prepare(code)
+        progress(f"attacking with {spec}")
+        attack = _through_daemons if case.daemons else _in_memory
+        yield attack(case, code, spec, channel, keep, progress)
+
+
+def _in_memory(
+    case: Case, code: Code, spec: str, channel: Channel, keep: Path, progress: Progress
+) -> Finding:
+    failed: list[Trial] = []
+
+    def trials() -> Iterator[Trial]:
+        replay = channel.adversary if isinstance(channel.adversary, ReplayErrors) else None
+        for place in replay.places if replay else (Place(block=b) for b in range(case.blocks)):
+            progress(f"attacking with {spec}: block {place.block}")
+            trial = play(code, channel, place, lockstep=case.lockstep)
+            if trial.failure and (not failed or trial.wrong > failed[0].wrong):
+                failed[:] = [trial]
+            yield trial
+
+    finding = Finding(spec, outcome_of(trials()), channel.model.holds_for(code))
+    if not failed:
+        return finding
+    place = failed[0].passage.place
+    finding = finding._replace(cause=f"block {place.block}: {failed[0].failure}")
+    if not finding.broke_promise:
+        return finding
+    path = _free_name(keep, spec)
+    with closing(disk.TraceWriter(path, trace.Header.of(channel, spec))) as writer:
+        writer.write([trace.SessionLine(1, CodeSpec.of(code), case.lockstep), *_lines(failed[0])])
+    command = ["zlink", "stress", *case.flags(), "--adversary", f"replay:{path}"]
+    return finding._replace(trace=str(path), replay=shlex.join(command))
+
+
+def _lines(trial: Trial) -> Iterator[trace.Line]:
+    place, position = trial.passage.place, 0
+    for sent in trial.sent:
+        received = trial.passage.heard[position : position + len(sent)]
+        yield trace.burst_line(1, place, position, sent, received)
+        position += len(sent)
+    yield trace.VerdictLine(1, *place, False)
+
+
+def _through_daemons(
+    case: Case, code: Code, spec: str, channel: Channel, keep: Path, progress: Progress
+) -> Finding:
+    from zlink.lab.rig import send_file  # Loads trio, which runs in memory do without.
+
+    size = -(-case.blocks * code.bits // 8)
+    with tempfile.TemporaryDirectory(prefix="zlink-") as folder:
+        payload, record = Path(folder, "payload"), Path(folder, "trace.jsonl")
+        payload.write_bytes(Random(channel.seed).randbytes(size))
+        owed = channel.model.holds_for(code)
+        chosen = {field.name: getattr(case, field.name) for field in fields(CodeChoice)}
+        sending: dict[str, Any] = chosen | code.options | {"lockstep": case.lockstep}
+        sender, proxy, intact = send_file(payload, sending, spec, channel, record if owed else None)
+        failures = proxy["retries"] + proxy["reverse"]["retries"]
+        if not sender["ok"] and not failures:
+            raise LinkError(f"against {spec}: {sender['error']}")
+        counts = {field.name: proxy.get(field.name, 0) for field in fields(Outcome)}
+        counts |= {"blocks": proxy["blocks"] + proxy["retries"], "failures": failures}
+        outcome = Outcome(**counts | {"wrong": int(sender["ok"] and not intact)})
+        cause = sender.get("error", "a block had to be sent again") if failures else None
+        finding = Finding(spec, outcome, owed, cause)
+        if not (finding.broke_promise and record.exists()):
+            return finding
+        path = _free_name(keep, spec)
+        kept = path.with_suffix("") / "payload"
+        with disk.explained(f"save the trace {path}"):
+            shutil.move(record, path)
+            kept.parent.mkdir()
+            shutil.move(payload, kept)
+    command = ["zlink", "run", str(kept), "--to", str(kept.with_name("received")), "--overwrite"]
+    command += [*case.flags(), "--adversary", f"replay:{path}"]
+    return finding._replace(trace=str(path), replay=shlex.join(command))
+
+
+def _free_name(folder: Path, spec: str) -> Path:
+    with disk.explained(f"make the folder {folder}"):
+        folder.mkdir(parents=True, exist_ok=True)
+    stem = "failure-" + re.split(r"\W", spec)[0]
+    paths = (folder / f"{stem}-{number}.jsonl" for number in count(1))
+    return next(p for p in paths if not (os.path.lexists(p) or os.path.lexists(p.with_suffix(""))))

@@ -1,0 +1,237 @@
+"""A grid of codes and adversaries, measured point by point on many cores or a Dask cluster.
+
+A point runs its blocks in order on one worker, so its row does not depend on how many there are.
+"""
+
+import hashlib
+import math
+import multiprocessing
+import os
+import signal
+import time
+from collections.abc import Generator, Iterator
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count, product
+from typing import Annotated, Any, NamedTuple
+
+from msgspec import Meta
+
+from zlink import disk
+from zlink.adversaries import catalog
+from zlink.adversaries.base import Place
+from zlink.adversaries.channel import Channel, Model
+from zlink.codes.catalog import DEFAULT_N, STRATEGIES, plan
+from zlink.codes.choice import DEFAULT_TAU, Tau, budget
+from zlink.daemons.forks import FORK, follow_parent
+from zlink.errors import LinkError, PlanError, UsageError
+from zlink.lab.extras import require
+from zlink.lab.results import FORMAT_VERSION, Row
+from zlink.lab.trials import Outcome, play
+from zlink.options import Count, Positive, Seconds, Seed, option
+from zlink.text import choose
+from zlink.version import VERSION
+
+DEFAULT_BLOCKS = 1000
+MAX_POINTS = 100_000
+
+_Z = 1.959963984540054
+_CONNECT_TIME = 10
+
+
+@dataclass(frozen=True)
+class Grid(Model):
+    strategy: tuple[str, ...] = option(("adaptive",), "Strategies.", "NAME,...")
+    n: tuple[Positive, ...] = option((DEFAULT_N,), "Block lengths.", "N,...")
+    t: tuple[Count, ...] = option((), "Budgets.", "T,...")
+    tau: tuple[Tau, ...] = option(
+        (), f"Budgets as shares of n. [default: {DEFAULT_TAU}]", "TAU,..."
+    )
+    epsilon: tuple[Tau, ...] = option((), "For rateless. [default: 2τ/(1+τ) for each τ]", "E,...")
+    bits: Count | None = option(None, "Payload bits in a block. [default: all that fit]", "B")
+    adversary: tuple[str, ...] = option(("random",), "One to run; repeat it for more.", "SPEC")
+    blocks: Positive | None = option(
+        None, f"Stop a point after this many. [default: {DEFAULT_BLOCKS}, unless --seconds]", "K"
+    )
+    failures: Positive | None = option(None, "Stop a point after this many failed blocks.", "F")
+    seconds: Annotated[Seconds, Meta(gt=0, le=1e7)] | None = option(
+        None, "Stop a point after this long.", "TIME"
+    )
+    seed: Seed | None = option(None, "[default: that of the rows in --out, or else drawn]", "N")
+
+
+class Point(NamedTuple):
+    settings: Row
+    """The columns that say what was asked."""
+    content: tuple[bytes, ...]
+    """The adversary's file, if it has one, for a worker that does not share our disk."""
+
+
+def points(grid: Grid, seed: int) -> list[Point]:
+    if grid.t and grid.tau:
+        raise UsageError("give the budgets as -t or as --tau, not as both")
+    strategies = [choose(name, STRATEGIES, "strategy") for name in grid.strategy]
+    if grid.epsilon and "rateless" not in strategies:
+        raise UsageError("--epsilon is for the rateless strategy; for noise, use random:p=E")
+    budgets = len(grid.t or grid.tau or [0]) * len(grid.n) + len(grid.epsilon)
+    if len(strategies) * budgets * len(grid.adversary) > MAX_POINTS:
+        raise UsageError(f"the grid is past the limit of {MAX_POINTS} points")
+    adversaries = dict(map(_adversary, grid.adversary))
+    shared = {
+        "asked_bits": grid.bits,
+        "flip_zeros": grid.flip_zeros,
+        "corrupt_echo": grid.corrupt_echo,
+        "seed": seed,
+        "limit_blocks": grid.blocks or (None if grid.seconds else DEFAULT_BLOCKS),
+        "limit_failures": grid.failures,
+        "limit_seconds": grid.seconds,
+    }
+    found = []
+    for strategy in dict.fromkeys(strategies):
+        for (n, t, epsilon), spec in product(_shapes(grid, strategy), adversaries):
+            content = adversaries[spec]
+            settings = {
+                "strategy": strategy,
+                "n": n,
+                "t": t,
+                "epsilon": epsilon,
+                "adversary": spec,
+                "adversary_sha256": hashlib.sha256(content[0]).hexdigest() if content else None,
+                "budget": "none" if t is None and grid.budget == "t" else grid.budget,
+            }
+            found.append(Point(settings | shared, content))
+    return found
+
+
+def _shapes(grid: Grid, strategy: str) -> list[tuple[int | None, int | None, float | None]]:
+    taus = grid.tau or (DEFAULT_TAU,)
+    pairs = [(n, t) for n in grid.n for t in grid.t or [budget(n, tau) for tau in taus]]
+    if strategy != "rateless":
+        return [(n, t, None) for n, t in dict.fromkeys(pairs)]
+    shares = [t / n for n, t in pairs] if grid.t else taus
+    epsilons = grid.epsilon or [round(2 * tau / (1 + tau), 6) for tau in shares]
+    return [(None, None, epsilon) for epsilon in dict.fromkeys(epsilons)]
+
+
+def _adversary(text: str) -> tuple[str, tuple[bytes, ...]]:
+    spec = catalog.parse(text)
+    if spec.name == "replay":
+        raise UsageError("a replay fits one run only, so it cannot be swept; use zlink stress")
+    content = (disk.adversary_file(spec),) if spec.file else ()
+    catalog.build(spec, *content)  # So that a bad file is reported now, and once.
+    return str(spec), content
+
+
+def measure(point: Point) -> Row | PlanError:
+    """The point's row, or why its code does not exist."""
+    asked = point.settings
+    try:
+        code = plan(
+            asked["n"],
+            asked["t"],
+            asked["strategy"],
+            bits=asked["asked_bits"],
+            epsilon=asked["epsilon"],
+        )
+    except PlanError as error:
+        return error
+    adversary = catalog.build(catalog.parse(asked["adversary"]), *point.content)
+    model = Model(asked["budget"], asked["flip_zeros"], asked["corrupt_echo"])
+    channel = Channel(adversary, asked["seed"], model)
+    channel.prepare(code)
+    began, seen = time.monotonic(), Outcome()
+    for block in count():
+        seen.add(play(code, channel, Place(block=block)))
+        spent = {
+            "blocks": seen.blocks,
+            "failures": seen.failures,
+            "seconds": time.monotonic() - began,
+        }
+        reached = [key for key in spent if spent[key] >= (asked[f"limit_{key}"] or math.inf)]
+        if reached:
+            break
+    low, high = wilson(seen.failures, seen.blocks)
+    return asked | {
+        "tau": None if code.t is None else code.t / code.n,
+        "bits": code.bits,
+        "options": " ".join(f"{key}={value}" for key, value in code.options.items()) or None,
+        "guaranteed_rate": None if code.t is None else code.bits / code.n,
+        "achieved_rate": (seen.blocks - seen.failures) * code.bits / max(1, seen.channel_uses),
+        "mean_rounds": seen.rounds / seen.blocks,
+        "max_rounds": seen.max_block_rounds,
+        "mean_errors": seen.errors / seen.blocks,
+        "max_uses": seen.max_block_uses,
+        "blocks": seen.blocks,
+        "failures": seen.failures,
+        "wrong": seen.wrong,
+        "failure_rate": seen.failures / seen.blocks,
+        "failure_rate_low": low,
+        "failure_rate_high": high,
+        "stopped_by": reached[0],
+        "version": VERSION,
+        "format": FORMAT_VERSION,
+    }
+
+
+def wilson(failures: int, blocks: int) -> tuple[float, float]:
+    """Wilson's 95% score interval, which unlike the normal one is not empty at no failures."""
+    middle = (failures + _Z**2 / 2) / (blocks + _Z**2)
+    half = _Z * math.sqrt(failures * (blocks - failures) / blocks + _Z**2 / 4) / (blocks + _Z**2)
+    return middle - half if failures else 0.0, middle + half if failures < blocks else 1.0
+
+
+def run(
+    todo: list[Point], workers: int | None, scheduler: str | None
+) -> Generator[tuple[Point, Row | PlanError], None, None]:
+    """Each point as it finishes. Closing this stops the work that is left."""
+    with _cluster(scheduler) if scheduler else _cores(workers, len(todo)) as executor:
+        futures = {executor.submit(measure, point): point for point in todo}
+        try:
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+        except BrokenExecutor:
+            raise LinkError("a worker died; run the same command again to go on") from None
+
+
+@contextmanager
+def _cores(workers: int | None, most: int) -> Iterator[Executor]:
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    others = set(multiprocessing.active_children())
+    executor = ProcessPoolExecutor(max(1, min(workers or cores, most)), FORK, _start_worker)
+    try:
+        yield executor
+    finally:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+        executor.shutdown(cancel_futures=True)
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches us too, and is for the parent.
+    follow_parent()
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    require("distributed", "dask", "--scheduler")
+    import distributed
+
+    dask: Any = distributed
+    try:
+        client = dask.Client(address, timeout=_CONNECT_TIME, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise UsageError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        try:
+            versions = set(client.run(_version).values())
+        except ImportError:
+            versions = {None}
+        if versions - {VERSION}:
+            raise UsageError(f"every Dask worker needs zlink {VERSION} installed; some lack it")
+        yield client.get_executor(pure=False)
+
+
+def _version() -> str:
+    return VERSION

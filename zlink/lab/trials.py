@@ -1,0 +1,114 @@
+"""Blocks played in memory, through the same channel that the proxy runs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bitarray import bitarray
+
+from zlink import options
+from zlink.adversaries.base import Place
+from zlink.adversaries.channel import Budget, Channel, Model, Passage
+from zlink.codes.base import Code
+from zlink.disk import AdversaryLike, load_channel
+from zlink.errors import ChannelError, UsageError
+
+
+class Trial(NamedTuple):
+    """One attempt at one block."""
+
+    passage: Passage
+    sent: list[bitarray]
+    failure: str | None
+    wrong: bool = False
+    """Whether the sender would have committed a message that the receiver does not hold."""
+
+
+@dataclass
+class Outcome:
+    """The counts of many blocks, each tried once."""
+
+    blocks: int = 0
+    failures: int = 0
+    """Blocks that a link would have had to send again."""
+    wrong: int = 0
+    """Those of them that the sender took for delivered. A sound code has none, on any channel."""
+    errors: int = 0
+    refused: int = 0
+    channel_uses: int = 0
+    rounds: int = 0
+    max_block_errors: int = 0
+    max_block_uses: int = 0
+    max_block_rounds: int = 0
+
+    def add(self, trial: Trial) -> None:
+        passage = trial.passage
+        self.blocks += 1
+        self.failures += trial.failure is not None
+        self.wrong += trial.wrong
+        self.errors += passage.errors
+        self.refused += passage.refused
+        self.channel_uses += len(passage.heard)
+        self.rounds += passage.rounds
+        self.max_block_errors = max(self.max_block_errors, passage.errors)
+        self.max_block_uses = max(self.max_block_uses, len(passage.heard))
+        self.max_block_rounds = max(self.max_block_rounds, passage.rounds)
+
+
+def outcome_of(trials: Iterable[Trial]) -> Outcome:
+    outcome = Outcome()
+    for trial in trials:
+        outcome.add(trial)
+    return outcome
+
+
+def message_for(code: Code, seed: int, place: Place) -> int:
+    """A uniform message that follows from the seed and the place alone."""
+    return place.generator(seed, "message").getrandbits(code.bits + 64) % code.messages
+
+
+def play(
+    code: Code, channel: Channel, place: Place, message: int | None = None, lockstep: bool = False
+) -> Trial:
+    if message is None:
+        message = message_for(code, channel.seed, place)
+    encoder, decoder = code.encoder(message), code.decoder()
+    passage = channel.open(code, place)
+    sent: list[bitarray] = []
+    echoed = bitarray()
+    try:
+        while not encoder.done:
+            burst = encoder.burst()
+            start = len(echoed)
+            for piece in [burst[i : i + 1] for i in range(len(burst))] if lockstep else [burst]:
+                sent.append(piece)
+                echoed += passage.echo(passage.carry(piece))
+            encoder.feedback(echoed[start:])
+            if len(burst) != decoder.expects:
+                raise ChannelError("the two ends disagree on the length of a burst")
+            decoder.receive(passage.heard[start:])
+        if echoed != passage.heard:
+            raise ChannelError("the echo was not what the receiver got")
+    except ChannelError as error:
+        return Trial(passage, sent, str(error))
+    if not decoder.done or decoder.message != message:
+        return Trial(passage, sent, "the receiver does not hold the message", wrong=True)
+    return Trial(passage, sent, None)
+
+
+def stress(
+    code: Code,
+    adversary: AdversaryLike = "random",
+    *,
+    blocks: int = 100,
+    seed: int = 0,
+    budget: Budget = "t",
+    lockstep: bool = False,
+) -> Outcome:
+    """Send random messages past `adversary`, which is a spec or a function of a `Burst`."""
+    if blocks < 1:
+        raise UsageError(f"blocks must be at least 1, not {blocks}")
+    channel = load_channel(adversary, seed, Model(**options.convert(Model, {"budget": budget})))
+    channel.prepare(code)
+    places = (Place(block=block) for block in range(blocks))
+    return outcome_of(play(code, channel, place, lockstep=lockstep) for place in places)

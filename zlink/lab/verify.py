@@ -1,0 +1,127 @@
+"""Proves a code, or shows a block that it loses."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from math import comb
+from typing import Literal, NamedTuple
+
+from bitarray import bitarray
+
+from zlink.adversaries import catalog
+from zlink.adversaries.base import Adversary, Burst, Place
+from zlink.adversaries.channel import Channel, Model
+from zlink.codes.base import Code
+from zlink.codes.machine import MachineCode
+from zlink.codes.request import Progress
+from zlink.lab import certificates, hunt
+from zlink.lab.trials import Trial, message_for, play
+
+DEFAULT_EFFORT = 1_000_000
+
+_ATTACK_BLOCKS = 50
+_ATTACK_SHARE = 40
+
+
+class Counterexample(NamedTuple):
+    message: int
+    sent: bitarray
+    received: bitarray
+    cause: str
+
+    @classmethod
+    def of(cls, message: int, trial: Trial) -> "Counterexample":
+        return cls(message, sum(trial.sent, bitarray()), trial.passage.heard, trial.failure or "")
+
+    @property
+    def errors(self) -> list[int]:
+        return list((self.sent ^ self.received).search(1))
+
+
+class Verdict(NamedTuple):
+    result: Literal["proved", "refuted", "not proved"]
+    method: Literal["exhaustive", "certificate", "attack"] | None
+    detail: str
+    counterexample: Counterexample | None = None
+
+
+@dataclass(frozen=True)
+class _At(Adversary):
+    """Clears the given uses of a block."""
+
+    uses: Collection[int]
+
+    def attack(self, burst: Burst) -> list[int]:
+        end = burst.position + len(burst.bits)
+        return [use - burst.position for use in self.uses if burst.position <= use < end]
+
+
+def _play_at(code: Code, t: int, message: int, uses: Collection[int]) -> Trial:
+    return play(code, Channel(_At(uses), 0, Model(t)), Place(), message)
+
+
+def verify(
+    code: Code, t: int, effort: int = DEFAULT_EFFORT, progress: Progress = lambda _: None
+) -> Verdict:
+    """Whether every message survives every `t` errors. `effort` caps the bursts of a search."""
+    if _estimate(code, t) <= effort and (verdict := _exhaust(code, t, 2 * effort, progress)):
+        return verdict
+    progress("checking the certificate")
+    flaw = next(certificates.flaws(code), None)
+    if flaw is None:
+        return Verdict("proved", "certificate", "the plan's certificate holds for every state")
+    progress("looking for a counterexample")
+    for message, trial in _attacks(code, t, effort):
+        if trial.failure:
+            return Verdict("refuted", "attack", flaw, Counterexample.of(message, trial))
+    detail = f"it is too large to try in full (see --effort), and {flaw}; no attack made it fail"
+    return Verdict("not proved", None, detail)
+
+
+def _estimate(code: Code, t: int) -> int:
+    """About how many bursts it takes to try everything."""
+    if code.bits > 64:
+        return code.messages
+    first = Channel(catalog.build(catalog.parse("first")), 0, Model(t))
+    trials = [play(code, first, Place(block=block)) for block in range(4)]
+    ones = max(sum(burst.count() for burst in trial.sent) for trial in trials)
+    patterns = code.messages * sum(comb(ones, errors) for errors in range(min(t, ones, 64) + 1))
+    # No two runs of a right code end in the same received bits.
+    return min(patterns, 2 << code.n) * max(1, *(len(trial.sent) for trial in trials)) // 2
+
+
+def _exhaust(code: Code, t: int, most_bursts: int, progress: Progress) -> Verdict | None:
+    """Every legal pattern is a shorter one with one more error, later than all the others."""
+    runs = bursts = 0
+    for message in range(code.messages):
+        progress(f"trying message {message} of {code.messages}")
+        patterns: list[tuple[int, ...]] = [()]
+        while patterns:
+            pattern = patterns.pop()
+            trial = _play_at(code, t, message, pattern)
+            if trial.failure:
+                found = Counterexample.of(message, trial)
+                return Verdict("refuted", "exhaustive", f"run {runs + 1} failed", found)
+            runs, bursts = runs + 1, bursts + len(trial.sent)
+            if bursts > most_bursts:
+                return None
+            if len(pattern) < t:
+                later = trial.passage.heard.search(1, pattern[-1] if pattern else 0)
+                patterns += [(*pattern, use) for use in later]
+    detail = f"all {code.messages} messages against every legal error pattern: {runs} runs"
+    return Verdict("proved", "exhaustive", detail)
+
+
+def _attacks(code: Code, t: int, effort: int) -> Iterator[tuple[int, Trial]]:
+    if isinstance(code, MachineCode) and code.t is not None and (found := hunt.doomed(code)):
+        message, received = found
+        yield message, play(code, Channel(hunt.Towards(received), 0, Model(t)), Place(), message)
+    for name in reversed(catalog.BUILT_IN):
+        channel = Channel(catalog.build(catalog.parse(name)), 0, Model(t))
+        bursts = 0
+        for place in (Place(block=block) for block in range(_ATTACK_BLOCKS)):
+            message = message_for(code, 0, place) if place.block else code.messages - 1
+            trial = play(code, channel, place, message)
+            yield message, trial
+            bursts += len(trial.sent)
+            if bursts * _ATTACK_SHARE > effort:
+                break
