@@ -52,8 +52,8 @@ class EndgameErrors(Adversary):
 
     def attack(self, burst: Burst) -> bitarray:
         if not isinstance(burst.code, MachineCode):
-            # Such a code has no last step to wait for, so leave room for the errors at its end.
-            start = burst.memory.setdefault("start", burst.code.n - 2 * burst.budget_left)
+            # Such a code shows no last step. It cannot have sent its message before `bits` uses.
+            start = burst.memory.setdefault("start", burst.code.bits - burst.budget_left)
             late = burst.bits.copy()
             late[: max(0, start - burst.position)] = 0
             return _leading_ones(late, burst.budget_left)

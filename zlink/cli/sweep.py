@@ -12,7 +12,7 @@ from zlink.adversaries.channel import draw_seed
 from zlink.cli import output
 from zlink.cli.flags import ListsAdversaries, flags_of, given_for, json_flag
 from zlink.errors import PlanError, UsageError, ZlinkError
-from zlink.lab import plots, results
+from zlink.lab import extras, plots, results
 from zlink.lab import sweep as lab
 from zlink.lab.results import Format, ResultFile, Row, key_of
 from zlink.text import printable
@@ -58,6 +58,8 @@ def sweep(
     """
     if workers and scheduler:
         raise UsageError("a Dask cluster has its own workers; drop --workers")
+    if scheduler:
+        extras.require("distributed", "dask", "--scheduler")
     if plot:
         plots.check(plot)
     grid = lab.Grid(**given_for(lab.Grid, raw))

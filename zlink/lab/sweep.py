@@ -26,7 +26,6 @@ from zlink.codes.catalog import DEFAULT_N, STRATEGIES, plan
 from zlink.codes.choice import DEFAULT_TAU, Tau, budget
 from zlink.daemons.forks import FORK, follow_parent
 from zlink.errors import LinkError, PlanError, UsageError
-from zlink.lab.extras import require
 from zlink.lab.results import FORMAT_VERSION, Row
 from zlink.lab.trials import Outcome, play
 from zlink.options import Count, Positive, Seconds, Seed, option
@@ -215,7 +214,6 @@ def _start_worker() -> None:
 
 @contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
-    require("distributed", "dask", "--scheduler")
     import distributed
 
     dask: Any = distributed

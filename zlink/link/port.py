@@ -43,13 +43,15 @@ class Port:
     async def send(self, data: bytes, kind: Kind = Kind.DATA) -> None:
         """Send all of `data`, the last record of it as `kind`. If cancelled, it sent none."""
         pieces = [data[at : at + MAX_DATA] for at in range(0, len(data), MAX_DATA)] or [b""]
-        await self.wait_writable(len(data) + OVERHEAD * len(pieces))
+        await self.wait_writable(len(pieces))
         for piece in pieces[:-1]:
             self._lanes.send(self._lane, Kind.DATA, piece)
         self._lanes.send(self._lane, kind, pieces[-1])
         self._pump.wake()
 
-    async def wait_writable(self, cost: int = MAX_DATA + OVERHEAD) -> None:
+    async def wait_writable(self, records: int = 1) -> None:
+        """Until so many records may go, of any size: so a lane is either open to all or to none."""
+        cost = records * (MAX_DATA + OVERHEAD)
         await self._until(lambda: self._lane.credit >= cost, sending=True)
         await self._pump.take_turn(self._changed, self._check_sending)
 

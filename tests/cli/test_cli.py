@@ -1,0 +1,110 @@
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.processes import ROOT
+from zlink.adversaries.catalog import BUILT_IN, FROM_FILE
+from zlink.cli.main import zlink as group
+from zlink.lab import extras
+
+COMMANDS = group.list_commands(None)
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_every_help_has_an_example(cli, command):
+    status, output, _ = cli(*command.split(), "--help")
+    assert status == 0
+    assert f"  zlink {command}" in output.partition("Example")[2]
+
+
+def test_the_channels_help_lists_the_adversaries_and_their_options(cli):
+    listing = cli("channel", "--help")[1].partition("Adversaries")[2]
+    assert all(f"\n  {name}" in listing for name in [*BUILT_IN, *FROM_FILE, "  period="])
+
+
+def test_help_loads_nothing_heavy():
+    program = (
+        "import sys, click; from zlink.cli.main import zlink\n"
+        "zlink.main(['--help'], standalone_mode=False); assert 'trio' not in sys.modules\n"
+        "for name in zlink.list_commands(None): zlink.main([name, '--help'], standalone_mode=False)\n"
+        "assert not {'matplotlib', 'numpy', 'dask', 'distributed'} & sys.modules.keys()"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True).stderr == b""
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("sned", "did you mean 'sender'"),
+        ("sender --lockstp", "--lockstep"),
+        ("sender", "nothing to send"),
+        ("sender missing", "cannot read missing: no such file"),
+        ("sender .", "tar c FOLDER"),
+        ("sender f ./f", "one name"),
+        ("sender f --from -", "not both"),
+        ("sender -", "--from -"),
+        ("sender --from tpc://1", "did you mean 'tcp'"),
+        ("sender f -n many", "-n must be a whole number"),
+        ("sender f -n 64 -t 64", "0 to 63"),
+        ("sender f -n 64 --bits 0", "at least 2 messages"),
+        ("sender f -n 64 --bits 60", "--unchecked"),
+        ("sender f -n 64 --lockstep --window 9", "window must be 1"),
+        ("sender f --connect 99999", "not an address"),
+        ("sender f --strategy script:f", "in memory only"),
+        ("receiver --to f", "not a folder"),
+        ("receiver --to - --json", "share stdout"),
+        ("receiver --to tun:a/b", "not a device name"),
+        ("channel --budget -1", "--budget must be"),
+        ("channel --adversary script:missing", "cannot read missing"),
+        ("channel --adversary pattern:f --trace f", "would overwrite"),
+        ("channel --config missing", "cannot read missing"),
+        ("run f --to tcp://1", "do not match"),
+        ("run f --adversary replay:f", "not a zlink trace"),
+        ("explain -n 64 --message 0x1000000000000", "out of range"),
+        ("bounds --tau 2", "from 0 to 1"),
+        ("bounds --plot rates.doc", "must end in"),
+        ("stress --blocks 0", "at least 1"),
+        ("sweep --strategy adaptiv", "did you mean"),
+        ("status", "--http"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_status_2(cli, tmp_path, command, words):
+    (tmp_path / "f").write_text("01")
+    status, output, error = cli(*command.split())
+    assert (status, output, error.count("\n")) == (2, "", 1)
+    assert words in error
+
+
+@pytest.mark.parametrize(
+    ("command", "extra"),
+    [("bounds --plot a.png", "plot"), ("sweep -n8 --json --scheduler 127.0.0.1:1", "dask")],
+)
+def test_a_missing_extra_says_how_to_install_it(cli, monkeypatch, command, extra):
+    monkeypatch.setattr(extras, "find_spec", lambda module: None)
+    status, _, error = cli(*command.split())
+    assert (status, error.count("\n")) == (2, 1)
+    assert f'pip install "zlink-feedback[{extra}]"' in error
+
+
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_it_installs_and_runs_outside_the_checkout(rig, way):
+    def call(*command):
+        subprocess.run(command, cwd=rig.folder, check=True, capture_output=True)
+
+    pip = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
+    offline = ["--no-index", "--no-deps", "--no-build-isolation"]
+    if way == "wheel":
+        call(*pip, "wheel", *offline, ROOT)
+        (source,) = rig.folder.glob("zlink_feedback-*-py3-none-any.whl")
+    elif (ROOT / ".git").exists():
+        source = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("this is not a git checkout")
+    call(*pip, "install", *offline, "--target=site", source)
+    assert (rig.folder / "site/zlink/py.typed").exists()
+    env = {"PYTHONPATH": str(rig.folder / "site")}
+    where = rig.spawn(sys.executable, "-c", "import zlink; print(zlink.__file__)", env=env)
+    assert where.finish() == 0
+    assert where.output.startswith(bytes(rig.folder))
+    assert rig.spawn("site/bin/zlink", "run", rig.file("f", 10), "--json", env=env).result()["ok"]

@@ -1,0 +1,34 @@
+from math import ceil
+
+import pytest
+
+import zlink
+
+TAUS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75)
+BITS = {
+    64: (53, 42, 34, 20, 7, 4),
+    256: (230, 188, 152, 85, 28, 6),
+    1024: (937, 767, 623, 350, 120, 24),
+    4096: (3781, 3096, 2512, 1415, 493, 99),
+    16384: (15139, 12403, 10069, 5679, 1996, 412),
+    65536: (60575, 49640, 40296, 22732, 8011, 1681),
+}
+
+
+@pytest.mark.parametrize("n", BITS)
+def test_the_table_of_bits(n):
+    codes = [zlink.plan(n, ceil(tau * n)) for tau in TAUS]
+    assert tuple(code.bits for code in codes) == BITS[n]
+    assert all(code.messages == 2**code.bits for code in codes)
+
+
+def test_random_errors_spend_the_budget_in_few_round_trips():
+    outcome = zlink.stress(zlink.plan(4096, 410), "random", blocks=500)
+    assert outcome.failures == 0
+    assert outcome.errors / outcome.blocks >= 0.9 * 410
+    assert outcome.rounds / outcome.blocks <= 8
+    assert outcome.max_block_rounds <= 20  # Weight, at a round trip a use, would make a long tail.
+
+
+def test_without_errors_every_use_carries_a_bit():
+    assert zlink.plan(1000, 0).bits == 1000

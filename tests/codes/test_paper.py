@@ -1,0 +1,48 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import zlink
+from tests.support.blocks import transmit
+
+
+def test_the_reference_vectors_bit_for_bit():
+    vectors = json.loads(Path(__file__).with_name("paper_vectors.json").read_text())
+    assert len(vectors) == 150
+    for v in vectors:
+        size = int(v["messages"])
+        code = zlink.plan(v["n"], v["t"], "paper", delta=v["delta"], p=v["p"], messages=size)
+        sent, received, _ = transmit(
+            code, int(v["message"]), lambda u, v=v: v["received"][u] == "0"
+        )
+        assert sent.to01().ljust(v["n"], "0") == v["sent"]
+        assert received.to01().ljust(v["n"], "0") == v["received"]
+
+
+@pytest.mark.parametrize(
+    ("n", "t", "delta", "p", "messages"),
+    [(16, 2, 4, 2, 252), (32, 4, 5, 3, 34000), (64, 16, 6, 4, 609377)],
+)
+def test_the_backward_recursion(n, t, delta, p, messages):
+    assert zlink.plan(n, t, "paper", delta=delta, p=p).messages == messages
+    with pytest.raises(zlink.PlanError, match=f"at most {messages} messages"):
+        zlink.plan(n, t, "paper", delta=delta, p=p, messages=messages + 1)
+
+
+@pytest.mark.parametrize(("n", "t", "bits"), [(256, 26, 135), (1024, 103, 551), (4096, 410, 2251)])
+def test_it_chooses_its_word_and_tells_its_progress(n, t, bits):
+    told = []
+    code = zlink.plan(n, t, "paper", progress=told.append)
+    assert code.bits == bits
+    assert f"sizing δ={code.options['delta']}, p={code.options['p']}" in told
+
+
+def test_it_keeps_the_half_of_the_shape_that_was_given():
+    assert zlink.plan(256, 26, "paper", delta=9).options["delta"] == 9
+    assert zlink.plan(256, 26, "paper", p=4).options == {"delta": 7, "p": 4}
+
+
+def test_a_size_that_would_take_too_long_is_refused_with_one_that_would_not():
+    with pytest.raises(zlink.PlanError, match="t=512 or less"):
+        zlink.plan(65536, 6554, "paper")

@@ -1,0 +1,155 @@
+"""`zlink run`: three real processes, from start to summary."""
+
+import json
+import os
+import pty
+import signal
+from contextlib import suppress
+
+import pytest
+
+from tests.support.processes import ROOT, ZLINK, children_of, eventually, is_running
+
+SMALL = ("-n256", "-t26")
+
+
+def counts(result):
+    return {
+        key: value for key, value in result.items() if key not in ("seconds", "uptime", "goodput")
+    }
+
+
+def test_files_of_every_kind_arrive(rig):
+    names = {
+        "empty": b"",
+        "one byte": b"x",
+        "zeros": bytes(20_000),
+        "ones": b"\xff" * 20_000,
+        "файл 文件.txt": 100,
+        "-dash": 10,
+        os.fsdecode(b"latin-\xe9"): 10,
+        "x" * 255: 10,
+    }
+    # Whatever the records add, some of these end on each side of a 314-byte block.
+    names |= {f"edge {size}": size for size in (*range(205, 225), 8191, 8192, 8193)}
+    sources = [rig.file(f"out/{name}", content) for name, content in names.items()]
+    result = rig.run("--", *sources)
+    assert all(map(rig.arrived, sources))
+    assert sorted(os.listdir(rig.inbox)) == sorted(names)
+    assert result["payload_bytes"] == sum(source.stat().st_size for source in sources)
+    assert (result["ok"], result["retries"], result["adversary"]) == (True, 0, "random")
+    assert 0.9 * 410 * result["blocks"] <= result["errors"]
+    assert result["max_block_errors"] <= 410
+    assert result["reverse"]["errors"] > 0
+    assert result["guaranteed_rate"] < result["achieved_rate"] < 0.7
+
+
+def test_a_run_repeats_whatever_the_timing_and_a_trace_replays_it(rig):
+    sources = [rig.file("a", 300_000), rig.file("b", 50)]
+    common = [*sources, "-n4096", "-t41", "--overwrite", "--budget=45", "--corrupt-echo=0.00002"]
+    first = rig.run(*common, "--trace=run.jsonl")
+    assert first["retries"] > 0
+    again = rig.run(*common, f"--seed={first['seed']}", "--delay=2ms", "--window=100")
+    assert counts(again) == counts(first)
+    replayed = rig.run(*common, "--adversary=replay:run.jsonl")
+    assert counts(replayed) == counts(first) | {"adversary": "replay:run.jsonl"}
+    rig.file("a", b"other")
+    assert (
+        "the input differs from run.jsonl"
+        in rig.run(*common, "--adversary=replay:run.jsonl", status=1)["error"]
+    )
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "--strategy paper -n 64 -t 7",
+        "--strategy rateless --epsilon 0.3 --bits 500",
+        "--strategy rubber -n 60 -t 5 --adversary worst",
+        "--strategy optimal -n 8 -t 1 --adversary first",
+        "--strategy repetition -n 64 -t 3",
+        "-n 64 -t 48 --adversary worst",
+        "-n 64 -t 7 --lockstep --adversary worst",
+    ],
+)
+def test_each_strategy_runs_through_the_daemons(rig, code):
+    source = rig.file("f", 60)
+    result = rig.run(source, *code.split())
+    assert rig.arrived(source)
+    assert result["errors"] > 0 == result["retries"]
+    assert (result["rounds"] == result["channel_uses"]) == any(
+        word in code for word in ("lockstep", "rubber", "optimal")
+    )
+
+
+@pytest.mark.parametrize("config", ["zlink.toml", "paper.toml", "radio.toml"])
+def test_the_example_configs(rig, config):
+    source = rig.file("f", 1500 if config == "radio.toml" else 20)
+    result = rig.run("--config", ROOT / "configs" / config, source)
+    assert rig.arrived(source)
+    assert (result["retries"] > 0) == (config == "radio.toml")
+
+
+def test_all_three_faults_now_and_then(rig):
+    source = rig.file("f", 5000)
+    faults = ["--budget=none", "--flip-zeros=0.002", "--corrupt-echo=0.001"]
+    result = rig.run(source, *SMALL, *faults, "--seed=1")
+    assert rig.arrived(source)
+    assert result["retries"] > 50
+
+
+@pytest.mark.parametrize("budget", ["27", "52", "none"])
+def test_past_the_budget_it_fails_clearly_and_delivers_nothing(rig, budget):
+    result = rig.run(
+        rig.file("f", 500), *SMALL, "--adversary=first", f"--budget={budget}", status=1
+    )
+    assert "failed in all 32 attempts" in result["error"]
+    assert os.listdir(rig.inbox) == []
+
+
+@pytest.mark.parametrize(
+    ("victim", "how"),
+    [
+        ("group", signal.SIGINT),
+        ("launcher", signal.SIGTERM),
+        ("launcher", signal.SIGKILL),
+        ("zlink-channel", signal.SIGKILL),
+    ],
+)
+def test_no_child_outlives_the_launcher(rig, victim, how):
+    run = rig.start("run", rig.file("f", 10**6), "--rate=50000", "--json", process_group=0)
+    run.wait_for("link_up")
+    children = children_of(run)
+    assert sorted(children) == ["zlink-channel", "zlink-receiver", "zlink-sender"]
+    os.kill({"group": -run.pid, "launcher": run.pid, **children}[victim], how)
+    assert run.finish() == (-how if (victim, how) == ("launcher", signal.SIGKILL) else 1)
+    assert json.loads(run.output)["ok"] is False
+    assert run.seen("stopped", daemon="receiver")
+    eventually(lambda: not any(map(is_running, children.values())), "the end of the children")
+
+
+def test_a_terminal_gets_a_bar_and_a_summary(rig):
+    ours, theirs = pty.openpty()
+    source = rig.file("evil\x1b[2Jname", 20_000)
+    script = 'exec "$@" 2>&1'
+    env = os.environ | {"TERM": "xterm"}
+    run = rig.spawn("sh", "-c", script, "sh", *ZLINK, "run", source, stdout=theirs, env=env)
+    os.close(theirs)
+    screen = b""
+    with suppress(OSError), open(ours, "rb", buffering=0) as terminal:
+        while data := terminal.read(4096):
+            screen += data
+    assert run.finish() == 0
+    for words in (
+        "sending",
+        "20.0 kB",
+        "none was named",
+        "errors corrected",
+        "round trips",
+        "guaranteed rate   0.6133",
+        "achieved rate",
+        "Theorem 1's rate  0.6163",
+        "goodput",
+    ):
+        assert words.encode() in screen
+    assert b"\x1b[2J" not in screen

@@ -1,0 +1,168 @@
+"""Kills, freezes and full disks, against real processes."""
+
+import os
+import resource
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.privilege import needs_mounts, unprivileged
+from tests.support.processes import ROOT, eventually, reserve_port
+
+SIZE = 200_000
+QUICK = "--timeout=1"
+
+
+class Transfer:
+    """A file that is a quarter across, and whose daemons can each be started again."""
+
+    def __init__(self, rig, *sender_flags):
+        self.rig = rig
+        self.source = rig.file("big", SIZE)
+        near, far = reserve_port(), reserve_port()
+        self._start = {
+            "receiver": lambda: rig.receiver(QUICK, listen=far),
+            "channel": lambda: rig.channel(far, QUICK, "--rate=1500000", listen=near),
+            "sender": lambda: rig.sender(near, QUICK, "--json", "-t41", self.source, *sender_flags),
+        }
+        for role in self._start:
+            self.start(role)
+            if role != "sender":
+                getattr(self, role).wait_for("listening")
+        eventually(lambda: self.stored() > SIZE // 4, "a quarter of the file")
+
+    def start(self, role):
+        setattr(self, role, self._start[role]())
+
+    def stored(self):
+        return sum(path.stat().st_size for path in self.rig.inbox.glob(".zlink-*.part"))
+
+    def check_done(self):
+        result = self.sender.result()
+        assert self.rig.arrived(self.source)
+        assert os.listdir(self.rig.inbox) == ["big"]
+        return result["files"][0]
+
+
+@pytest.mark.parametrize("role", ["sender", "channel", "receiver"])
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
+def test_a_transfer_resumes_after_a_restart(rig, role, how):
+    transfer = Transfer(rig)
+    victim = getattr(transfer, role)
+    victim.signal(how)
+    status = victim.finish()
+    if how == signal.SIGTERM:
+        assert status == (role == "sender")
+        assert victim.seen("stopped")
+    assert not (rig.inbox / "big").exists()
+    transfer.start(role)
+    assert transfer.check_done()["resumed_at"] > SIZE // 4
+    assert len(transfer.sender.seen("link_down")) == (role != "sender")
+
+
+@pytest.mark.parametrize("role", ["sender", "channel", "receiver"])
+def test_a_freeze_is_noticed_and_the_transfer_resumes_after_it(rig, role):
+    transfer = Transfer(rig)
+    getattr(transfer, role).signal(signal.SIGSTOP)
+    for other in {"sender", "channel", "receiver"} - {role}:
+        event = "link_down" if other == "sender" else "session_failed"
+        assert (
+            f"the {role} has been silent for 1 s"
+            in getattr(transfer, other).wait_for(event)["cause"]
+        )
+    getattr(transfer, role).signal(signal.SIGCONT)
+    assert transfer.check_done()["resumed_at"] > SIZE // 4
+    assert len(transfer.sender.seen("link_down")) == 1
+
+
+@pytest.mark.parametrize("what", ["source", "partial"])
+def test_it_starts_again_if_either_copy_changed_meanwhile(rig, what):
+    transfer = Transfer(rig)
+    transfer.sender.kill()
+    transfer.receiver.wait_for("session_failed")
+    path = transfer.source if what == "source" else next(rig.inbox.glob(".zlink-*.part"))
+    with path.open("r+b") as file:
+        file.write(b"changed")
+    transfer.start("sender")
+    assert transfer.check_done()["resumed_at"] == 0
+
+
+def test_a_source_that_changes_while_it_is_read(rig):
+    source = rig.file("moving", 3_000_000)
+    run = rig.start("run", "--json", "--to", rig.inbox, "-t41", source, rig.file("still", 10))
+    eventually(lambda: list(rig.inbox.glob(".zlink-*.part")), "the start of the file")
+    with source.open("ab") as file:
+        file.write(b"more")
+    assert "moving was not delivered: it changed while" in run.result(1)["error"]
+    assert os.listdir(rig.inbox) == ["still"]
+
+
+def test_a_sender_gives_up_in_the_time_it_was_given(rig):
+    transfer = Transfer(rig, "--give-up=2s")
+    transfer.channel.kill()
+    assert "gave up after 2 s" in transfer.sender.result(1)["error"]
+
+
+def test_a_write_that_fails_midway_is_reported_to_the_sender(rig):
+    receiver = rig.receiver()
+    receiver.wait_for("listening")
+    resource.prlimit(receiver.pid, resource.RLIMIT_FSIZE, (20_000,) * 2)
+    large, small = rig.file("large", 100_000), rig.file("small", 100)
+    result = rig.sender(receiver.address, "--json", "-t0", large, small).result(1)
+    assert (
+        "large was not delivered: the receiver cannot write it: file too large" in result["error"]
+    )
+    assert rig.arrived(small)
+    assert not (rig.inbox / "large").exists()
+
+
+@needs_mounts
+def test_a_full_disk_refuses_what_does_not_fit_and_takes_what_does(rig):
+    rig.inbox.mkdir()
+    mount = 'mount -t tmpfs -o size=64k none inbox && exec "$@"'
+    receiver = rig.receiver(prefix=["unshare", "--mount", "sh", "-c", mount, "sh"])
+    files = rig.file("large", 100_000), rig.file("small", 1000)
+    result = rig.sender(receiver.address, "--json", "-t0", *files).result(1)
+    assert "no space left on device" in result["error"]
+    assert [file["status"] for file in result["files"]] == ["failed", "stored"]
+
+
+def test_a_folder_that_cannot_be_written(rig):
+    receiver = rig.receiver(prefix=unprivileged())
+    receiver.wait_for("listening")
+    rig.inbox.chmod(0o500)
+    result = rig.sender(receiver.address, "--json", rig.file("f", 1)).result(1)
+    assert "permission denied" in result["error"]
+    late = rig.receiver(prefix=unprivileged())
+    assert late.finish() == 2
+    assert "cannot be written" in late.log
+
+
+def test_a_port_in_use(rig):
+    second = rig.channel("127.0.0.1:1", listen=rig.receiver().address)
+    assert second.finish() == 2
+    assert len(second.lines) == 1
+    assert "already in use" in second.log
+
+
+def test_a_trace_reads_up_to_a_kill(rig, cli):
+    proxy = rig.channel(rig.receiver().address, "--trace=run.jsonl", "--rate=1000000")
+    rig.sender(proxy.address, rig.file("f", 500_000))
+    trace = rig.folder / "run.jsonl"
+    eventually(lambda: trace.stat().st_size > 500_000, "a long trace")
+    proxy.kill()
+    with trace.open("ab") as file:
+        file.write(b'{"event":"burst","ses')
+    status, output, _ = cli("explain", trace)
+    assert (status, "decoded: message" in output) == (0, True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.timeout(240)
+def test_a_short_soak():
+    command = [sys.executable, "-m", "tools.soak", "--seconds=0"]
+    soak = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert soak.returncode == 0, soak.stdout + soak.stderr
+    assert "200 files arrived intact" in soak.stdout

@@ -1,0 +1,127 @@
+"""UDP, TUN and TAP."""
+
+import os
+import signal
+import subprocess
+import sys
+from random import Random
+
+import pytest
+import trio
+
+from tests.support import ends
+from tests.support.peers import Tap
+from tests.support.privilege import namespace, needs_network, needs_programs, unprivileged
+from tests.support.processes import ROOT, ZLINK, eventually, reserve_port, split
+from zlink.endpoints.base import Flow
+from zlink.endpoints.packets import FairQueue
+
+
+async def test_a_bulk_flow_neither_delays_nor_displaces_a_small_one():
+    queue = FairQueue(5000, flow := Flow())
+    for number in range(10):
+        queue.put("bulk", bytes([number]) * 1000)
+    queue.put("ping", b"ping")
+    got = []
+    with trio.move_on_after(0):
+        while True:
+            got.append((await queue.get())[1][:1])
+    assert got == [b"\6", b"p", b"\7", b"\x08", b"\x09"]
+    assert flow.queue_drops == 6
+
+
+def test_datagrams_keep_their_bounds_and_replies_find_their_client(rig):
+    with ends.udp_socket() as server, ends.udp_socket() as one, ends.udp_socket() as other:
+        run = ends.start_run(rig, "udp://127.0.0.1:0", ends.url("udp", server), "-t41")
+        entrance = split(ends.entrance(run))
+        sent = {one: [b"", b"1", Random(1).randbytes(65507), b""], other: [b"22", bytes(8193)]}
+        for client, datagrams in sent.items():
+            for datagram in datagrams:
+                client.sendto(datagram, entrance)
+        for _ in range(6):
+            server.sendto(*server.recvfrom(70_000))
+        for client, datagrams in sent.items():
+            assert [client.recv(70_000) for _ in datagrams] == datagrams
+
+
+def test_more_clients_than_lanes_are_all_served(rig):
+    with ends.udp_socket() as server:
+        run = ends.start_run(rig, "udp://127.0.0.1:0", ends.url("udp", server), "-n256", "-t0")
+        for number in range(300):
+            with ends.udp_socket() as client:
+                client.sendto(b"%d" % number, split(ends.entrance(run)))
+                assert server.recv(10) == b"%d" % number
+
+
+def test_a_flood_is_dropped_at_the_queue_and_counted_apart(rig):
+    with ends.udp(rig, "--queue=5000", "--json", "--rate=500000") as (run, near, far):
+        for _ in range(500):
+            near.send(bytes(500))
+        near.send(b"end" * 100)
+        arrived = 1
+        while far.receive(300)[:3] != b"end":
+            arrived += 1
+        run.signal(signal.SIGTERM)
+        result = run.result()
+    assert result["queue_drops"] == 501 - arrived > 300
+    assert result["retries"] == 0
+
+
+def test_an_idle_link_sends_only_heartbeats_and_a_restart_heals_by_itself(rig):
+    with ends.udp_socket() as server, ends.udp_socket() as client:
+        far, near = rig.receiver(to=ends.url("udp", server)).address, reserve_port()
+        tap = Tap(far)
+        proxy = rig.channel(tap.address, "--timeout=1", listen=near)
+        sender = rig.sender(near, "--from=udp://127.0.0.1:0")
+        eventually(lambda: tap.back.count(b"heartbeat") >= 6, "more heartbeats than a timeout")
+        proxy.kill()
+        kinds = {frame["type"] for frames in tap.frames() for frame in frames}
+        assert kinds - {"failure"} == {"hello", "open", "accept", "heartbeat"}
+        sender.wait_for("link_down")
+        client.sendto(b"while down", split(sender.address))
+        rig.channel(far, listen=near)
+        assert server.recv(100) == b"while down"
+
+
+@needs_network
+@needs_programs("ping")
+@pytest.mark.parametrize("mode", ["tun", "tap"])
+def test_packets_around_the_mtu(rig, mode):
+    with ends.joined_namespaces(rig, mode) as (_, left, _):
+
+        def ping(packet, fragments):
+            command = f"ping -c 1 -W 20 -M {fragments} -s {packet - 28} 10.79.0.2"
+            return left.run(*command.split()).returncode == 0
+
+        assert ping(1499, "do")
+        assert ping(1500, "do")
+        assert not ping(1501, "do")
+        assert ping(1501, "dont")
+        assert ping(20_000, "dont")
+
+
+@needs_network
+@needs_programs("ping", "curl", "iperf3", "ss")
+@pytest.mark.parametrize("mode", ["tun", "tap"])
+def test_unmodified_programs_run_over_the_link(rig, mode):
+    env = os.environ | {"ZLINK_PYTHON": sys.executable}
+    script = rig.spawn(ROOT / "scripts/netns-demo", mode, env=env)
+    assert script.finish() == 0, script.log
+    for words in (b" 0% packet loss", b"fetched intact", b"receiver", b"at most 410 in a block"):
+        assert words in script.output
+    assert f"-{script.pid}".encode() not in subprocess.check_output(["ip", "netns", "list"])
+
+
+@needs_network
+def test_without_privilege_it_says_how_and_attaches_to_a_device_made_for_it(rig):
+    with namespace() as space:
+        prefix = [*space.prefix, *unprivileged()]
+        denied = rig.spawn(*prefix, *ZLINK, "receiver", "--listen=0", "--to=tun:z0")
+        assert (denied.finish(), len(denied.lines)) == (2, 1)
+        assert "ip tuntap add dev z0 mode tun user" in denied.log
+        space.ip(f"tuntap add dev z0 mode tun user {os.getuid()}")
+        receiver = rig.receiver(to="tun:z0", prefix=prefix)
+        receiver.wait_for("listening")
+        space.ip("link delete z0")
+        assert receiver.finish() == 1
+        assert "z0 is gone" in receiver.log

@@ -1,0 +1,83 @@
+import json
+
+import pytest
+
+import zlink
+from zlink.lab import advice
+
+
+@pytest.fixture
+def ask(cli):
+    def ask(flags):
+        status, output, error = cli(*flags.split(), "--json")
+        assert status == 0, error
+        return json.loads(output)
+
+    return ask
+
+
+def test_given_n_and_tau(ask):
+    answer = ask("plan -n 4096 --tau 0.1")
+    assert (answer["t"], answer["bits"], round(answer["share"], 3)) == (410, 2512, 0.995)
+    assert answer["rounds_typical"] < 12 < 410 < answer["rounds_endgame"]
+    assert ask("plan -n 100 --tau 0.07")["t"] == 7
+
+
+@pytest.mark.parametrize("strategy", ["adaptive", "rubber", "repetition"])
+def test_given_bits_the_shortest_n_and_the_largest_t(ask, strategy):
+    n = ask(f"plan --bits 100 -t 9 --strategy {strategy}")["n"]
+    assert zlink.plan(n - 1, 9, strategy).bits < 100 <= zlink.plan(n, 9, strategy).bits
+    t = ask(f"plan --bits 100 -n 300 --strategy {strategy}")["t"]
+    assert zlink.plan(300, t + 1, strategy).bits < 100 <= zlink.plan(300, t, strategy).bits
+
+
+@pytest.mark.parametrize(("n", "epsilon"), [(64, 0.1), (256, 0.05), (512, 0.4)])
+def test_the_advised_budget_meets_the_retry_rate_without_much_waste(ask, n, epsilon):
+    t = ask(f"plan -n {n} --epsilon {epsilon} --retry-rate 0.05")["t"]
+
+    def retry_rate(t):
+        outcome = zlink.stress(zlink.plan(n, t), f"random:p={epsilon}", blocks=1000, budget="none")
+        return outcome.failures / outcome.blocks
+
+    assert retry_rate(t) <= 0.05 < retry_rate(t * 3 // 4)
+    assert advice.retry_rate(n, t - 1, epsilon) > 0.05
+
+
+def test_the_comparison_says_where_we_lose(ask):
+    tiny = ask("plan -n 13 -t 1 --compare")
+    bits = {row["strategy"]: row["bits"] for row in tiny["codes"]}
+    assert (tiny["best"], bits["optimal"], bits["adaptive"], bits["bch"]) == ("optimal", 10, 7, 9)
+    assert "--strategy optimal carries 10" in ask("plan -n 13 -t 1")["note"]
+    larger = ask("plan -n 1024 -t 103 --compare")
+    assert (larger["best"], larger["most_bits"]) == ("adaptive", "rubber")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("-n 64 -t 7 --bits 40", "34 bits"),
+        ("-n 64 --bits 65", "nearest is 64 bits at t=0"),
+        ("--bits 65536 -t 5", "bits at n=65536, t=5"),
+        ("--bits 20 -t 1 --strategy optimal", "nearest is 11 bits at n=14"),
+        ("-n 8 --epsilon 0.99 --retry-rate 1e-9", "nearest is a retry rate"),
+        ("-n 64 -t 64", "0 to 63"),
+    ],
+)
+def test_an_impossible_request_names_the_nearest(cli, flags, words):
+    status, _, error = cli("plan", *flags.split())
+    assert (status, words in error) == (2, True), error
+
+
+def test_bounds(ask):
+    answer = ask("bounds --tau 0.1 -n 20 --epsilon 0.5 --lemma2 delta=4,p=2,epsilon=1/5,k=10,t=4")
+    rates = [round(answer[key], 4) for key in ("lower", "upper", "rubber", "capacity")]
+    assert rates == [0.6166, 0.7661, 0.6154, 0.3219]
+    assert answer["lemma1_bits"] == zlink.lemma1_bits(20, 2)
+    assert (answer["lemma2"]["minimum"], answer["lemma2"]["closed_form"]) == (267181, 845)
+    assert [ask(f"bounds --tau {tau}")["upper"] for tau in (0, 1)] == [1, 0]
+
+
+def test_the_figure(cli, tmp_path):
+    assert cli("bounds", "--plot=rates.SVG")[0] == 0
+    picture = (tmp_path / "rates.SVG").read_text()
+    assert all(words in picture for words in ("Theorem 1", "Theorem 3", "Rubber", "n = 4096"))

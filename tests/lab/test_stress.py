@@ -1,0 +1,104 @@
+import json
+import shlex
+
+import pytest
+
+from tests.support.processes import ROOT, ZLINK
+from zlink.adversaries.catalog import BUILT_IN
+
+TOO_MUCH = [
+    "-n",
+    "256",
+    "-t",
+    "26",
+    "--strategy",
+    "paper",
+    "--delta",
+    "7",
+    "--p",
+    "4",
+    "--messages",
+    "2^138",
+    "--unchecked",
+]
+
+
+def test_every_adversary_runs_and_a_seed_repeats(cli):
+    status, output, _ = cli("stress", "-n256", "-t26", "--blocks=10", "--json")
+    report = json.loads(output)
+    assert (status, [row["adversary"] for row in report["results"]]) == (0, list(BUILT_IN))
+    assert all(row["blocks"] == 10 and row["failures"] == 0 for row in report["results"])
+    again = cli("stress", "-n256", "-t26", "--blocks=10", "--json", "--seed", report["seed"])
+    assert again[1] == output
+
+
+def test_a_failure_leaves_a_trace_that_repeats_and_explains_it(cli):
+    status, output, _ = cli("stress", *TOO_MUCH, "--adversary=worst", "--blocks=3", "--json")
+    (found,) = json.loads(output)["results"]
+    assert (status, found["failures"]) == (1, 3)
+    status, output, _ = cli(*shlex.split(found["replay"])[1:], "--json")
+    (again,) = json.loads(output)["results"]
+    assert (status, again["cause"]) == (1, found["cause"])
+    assert "failed: the next step needs 7 uses, and 4 are left" in cli("explain", found["trace"])[1]
+    status, _, error = cli("stress", "-n256", "--adversary", f"replay:{found['trace']}")
+    assert (status, "the code differs" in error) == (1, True)
+
+
+def test_a_failure_through_the_daemons_repeats_too(rig):
+    flags = ["--adversary=worst", "--blocks=1", "--daemons", "--json"]
+    (found,) = rig.spawn(*ZLINK, "stress", *TOO_MUCH, *flags).result(1)["results"]
+    assert found["failures"] > 0
+    again = rig.spawn(*ZLINK, *shlex.split(found["replay"])[1:], "--json").result(1)
+    assert (
+        again["error"].partition("failed in all")[2]
+        == found["cause"].partition("failed in all")[2]
+        != ""
+    )
+
+
+def test_failures_past_the_budget_are_shown_and_are_no_fault(cli, tmp_path):
+    status, output, _ = cli(
+        "stress", "-n64", "-t7", "--budget=8", "--adversary=first", "--blocks=4"
+    )
+    assert (status, output.splitlines()[2].split()[-1]) == (0, "4")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_rateless_and_a_users_code(cli):
+    assert cli("stress", "--strategy=rateless", "--epsilon=0.2", "--bits=64", "--blocks=5")[0] == 0
+    mine = f"--strategy=script:{ROOT}/examples/codes/repeat.py"
+    assert cli("stress", "-n24", "-t2", mine, "--blocks=5")[0] == 0
+    assert "in memory only" in cli("stress", "-n24", "-t2", mine, "--daemons")[2]
+
+
+def test_the_example_scenario(rig):
+    report = rig.spawn(*ZLINK, "stress", "--scenario", ROOT / "configs/scenario.toml", "--json")
+    assert [case["ok"] for case in report.result()["cases"]] == [True] * 5
+
+
+@pytest.mark.parametrize(
+    ("case", "status", "words"),
+    [
+        ("expect.max_rounds = 9", 0, "1 of 1 cases"),
+        ("[Case.EXPECT]\r\nMax-Rounds = '2'", 1, "above max_rounds = 2"),
+        ("expect.min_failures = 1", 1, "below min_failures"),
+        ("expect.max_round = 2", 2, "s.toml, [case 1]: unknown key 'max_round'; did you mean"),
+        ("expct = {}", 2, "did you mean 'expect'"),
+    ],
+)
+def test_a_scenario_is_held_to_what_it_expects(cli, tmp_path, case, status, words):
+    text = f"SEED = '1'\r\n[[Case]]\r\nN = 64\r\nadversary = 'Random'\r\n{case}"
+    (tmp_path / "s.toml").write_text(text, "utf-16")
+    got, output, error = cli("stress", "--scenario=s.toml")
+    assert (got, words in output + error) == (status, True)
+
+
+def test_explain_on_the_spot(cli, tmp_path):
+    flags = ["explain", "-n64", "-t7", "--adversary=first", "--message=123", "--seed=1"]
+    story = json.loads(cli(*flags, "--json")[1])
+    assert (story["message"], story["failure"]) == ("123", None)
+    assert [step["errors"] for step in story["steps"]] == [7, 0]
+    assert story["steps"][-1]["eligible"] == 1
+    status, output, _ = cli(*flags, "--plot=block.svg")
+    assert (status, output.count("x"), "Uncoded" in output) == (0, 7, True)
+    assert "Channel uses" in (tmp_path / "block.svg").read_text()

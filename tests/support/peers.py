@@ -1,0 +1,67 @@
+"""The wire as an outsider sees it, from docs/protocol.md and plain msgpack alone."""
+
+import socket
+import threading
+from contextlib import suppress
+
+import msgpack
+
+from tests.support.processes import PATIENCE, split
+
+HELLO = {"type": "hello", "version": 1, "role": "sender", "timeout": 60.0, "features": []}
+
+
+def framed(*frames):
+    bodies = [msgpack.packb(frame) for frame in frames]
+    return b"".join(len(body).to_bytes(4) + body for body in bodies)
+
+
+def unframed(data):
+    while data:
+        end = 4 + int.from_bytes(data[:4])
+        yield msgpack.unpackb(data[4:end])
+        data = data[end:]
+
+
+def connect(address):
+    return socket.create_connection(split(address), PATIENCE)
+
+
+def read_to_end(sock):
+    data = b""
+    while chunk := sock.recv(65536):
+        data += chunk
+    return data
+
+
+class Tap:
+    """Stands in a hop, and records the bytes of one connection in each direction."""
+
+    def __init__(self, target):
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self._listener.settimeout(PATIENCE)
+        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
+        self.onward, self.back = bytearray(), bytearray()
+        self._thread = threading.Thread(target=self._serve, args=[target], daemon=True)
+        self._thread.start()
+
+    def _serve(self, target):
+        with self._listener, self._listener.accept()[0] as near, connect(target) as far:
+            back = threading.Thread(target=self._copy, args=[far, near, self.back], daemon=True)
+            back.start()
+            self._copy(near, far, self.onward)
+            back.join()
+
+    @staticmethod
+    def _copy(source, sink, record):
+        sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with suppress(OSError):
+            while data := source.recv(65536):
+                record += data
+                sink.sendall(data)
+            sink.shutdown(socket.SHUT_WR)
+
+    def frames(self):
+        """Those that went onward, and those that came back."""
+        self._thread.join(PATIENCE)
+        return list(unframed(bytes(self.onward))), list(unframed(bytes(self.back)))

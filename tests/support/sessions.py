@@ -1,0 +1,55 @@
+"""Both ends and the proxy, joined in memory with no I/O and no clock."""
+
+from zlink.adversaries.channel import Model
+from zlink.disk import load_channel
+from zlink.protocol import frames
+from zlink.protocol.records import MAX_DATA, Kind
+from zlink.protocol.relay import Relay
+from zlink.protocol.session import Session
+from zlink.protocol.terms import propose
+
+
+class Loop:
+    def __init__(self, code, adversary="random", model=None, carries="files", record=None, **terms):
+        self.terms = propose(code, carries, "test", **terms)
+        self.sender = Session(code, self.terms, opener=True)
+        self.receiver = Session(code, self.terms, opener=False)
+        channel = load_channel(adversary, 1, model or Model())
+        self.relay = Relay(code, self.terms, channel, record=record)
+        self.frames = []
+        """Each frame that an end sent, with its direction."""
+
+    def step(self, direction):
+        """Carry one frame, if there is one."""
+        ends = (self.sender, self.receiver)
+        source, sink = ends if direction == "forward" else reversed(ends)
+        frame = source.poll(0)
+        if frame:
+            self.frames.append((direction, frame))
+            sink.handle(through_bytes(self.relay.carry(frame, direction)), 0)
+        return bool(frame)
+
+    def settle(self):
+        while self.step("forward") | self.step("reverse"):
+            pass
+
+    def write(self, data):
+        """Put `data` on a new lane, and end it."""
+        lane = self.sender.lanes.start(b"")
+        for start in range(0, len(data), MAX_DATA):
+            self.sender.lanes.send(lane, Kind.DATA, data[start : start + MAX_DATA])
+        self.sender.lanes.half_close(lane)
+
+    def delivered(self):
+        return b"".join(r.data for lane in self.receiver.lanes.arrivals for r in lane.inbox)
+
+    def carry(self, data):
+        self.write(data)
+        self.settle()
+        return self.delivered()
+
+
+def through_bytes(frame):
+    deframer = frames.Deframer()
+    deframer.feed(frames.encode(frame))
+    return deframer.next_frame()

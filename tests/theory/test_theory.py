@@ -1,0 +1,82 @@
+from fractions import Fraction
+from itertools import combinations_with_replacement
+from math import ceil, comb, floor, log2, prod
+
+import pytest
+
+import zlink
+from zlink.theory.bch import best_bch
+
+TAUS = (0, 0.01, 0.05, 0.1, 0.25, 0.4, 0.5, 0.75, 0.9, 1)
+
+
+@pytest.mark.parametrize(
+    ("bound", "values"),
+    [
+        (zlink.lower_bound, (1, 0.9291, 0.76, 0.6166, 0.3476, 0.1916, 0.1226, 0.0259, 0.0038, 0)),
+        (zlink.upper_bound, (1, 0.9345, 0.8181, 0.7661, 0.6384, 0.5108, 0.4256, 0.2128, 0.0851, 0)),
+        (zlink.rubber_rate, (1, 0.9288, 0.7574, 0.6154, 0.3471, 0.1388, 0, 0, 0, 0)),
+    ],
+)
+def test_the_reference_rates(bound, values):
+    assert tuple(round(bound(tau), 4) for tau in TAUS) == values
+    for tau in (-0.1, 1.1, float("nan")):
+        with pytest.raises(zlink.UsageError):
+            bound(tau)
+
+
+@pytest.mark.parametrize("tau", [1e-9, 1e-4, 0.02, 0.2, 0.6, 0.999999])
+def test_the_bounds_are_in_order(tau):
+    assert (
+        zlink.rubber_rate(tau) - 1e-12 <= zlink.lower_bound(tau) <= zlink.upper_bound(tau) + 1e-12
+    )
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.01, 0.3, 0.5, 0.9, 1])
+def test_capacity_is_the_most_mutual_information(epsilon):
+    def entropy(x):
+        return -sum(p * log2(p) for p in (x, 1 - x) if p)
+
+    shares = [i / 2000 for i in range(2001)]
+    most = max(entropy(q * (1 - epsilon)) - q * entropy(epsilon) for q in shares)
+    assert zlink.capacity(epsilon) == pytest.approx(most, abs=1e-6)
+
+
+def test_lemma_1():
+    assert zlink.lemma1_bits(1024, 2) == pytest.approx(1024 + 2 + 1 - 20)
+    assert zlink.lemma1_bits(13, 1) == pytest.approx(
+        log2(zlink.plan(13, 1, "optimal").messages), abs=0.25
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "result"),
+    [
+        ((4, 2, Fraction(1, 5), 10, 4), (70, 267181, 845)),
+        ((5, 3, "1/5", 12, 6), (110, 174565555, 89089)),
+        ((6, 4, 0.1, 20, 24), (270, 6793624977985, 608266)),
+    ],
+)
+def test_the_reference_values_of_lemma_2(arguments, result):
+    assert zlink.lemma2(*arguments) == result
+
+
+@pytest.mark.parametrize(("delta", "p"), [(2, 1), (4, 2), (5, 3), (7, 4)])
+def test_lemma_2_is_the_minimum_over_every_split(delta, p):
+    epsilon, k, words = Fraction(1, 9), 6, comb(delta, p)
+    gamma = [(1 - epsilon) * words / comb(delta - p + e, e) for e in range(p)] + [1]
+    for t in range(delta * k + 1):
+        splits = (s for s in combinations_with_replacement(range(p + 1), k) if sum(s) <= t + p)
+        least = min(prod(gamma[e] for e in split) for split in splits)
+        assert zlink.lemma2(delta, p, epsilon, k, t).minimum == floor(ceil(words / epsilon) * least)
+
+
+def test_lemma_2_names_the_epsilon_that_it_can_take():
+    with pytest.raises(zlink.UsageError, match="below 1/2"):
+        zlink.lemma2(4, 2, 0.5, 10, 4)
+
+
+def test_the_dimensions_of_bch_codes():
+    assert [best_bch(4096, t).bits for t in (41, 205, 410, 1024)] == [3609, 1985, 850, 1]
+    assert [best_bch(15, t).bits for t in (0, 1, 2, 3, 7, 8)] == [15, 11, 7, 5, 1, 0]
+    assert best_bch(13, 1) == (13, 9)
