@@ -27,7 +27,7 @@ def test_help_loads_nothing_heavy():
     program = (
         "import sys, click; from zlink.cli.main import zlink\n"
         "zlink.main(['--help'], standalone_mode=False); assert 'trio' not in sys.modules\n"
-        "for name in zlink.list_commands(None): zlink.main([name, '--help'], standalone_mode=False)\n"
+        "for name in zlink.list_commands(None): zlink.main([name, '-h'], standalone_mode=False)\n"
         "assert not {'matplotlib', 'numpy', 'dask', 'distributed'} & sys.modules.keys()"
     )
     assert subprocess.run([sys.executable, "-c", program], capture_output=True).stderr == b""

@@ -63,8 +63,8 @@ def test_across_two_machines(rig):
     secret = ["--secret-file", rig.file("secret", b"hush")]
     source = rig.file("f", 2000)
     with namespace() as here, namespace() as there:
-        here.ip(f"link add a type veth peer name b netns {there.name}")
-        for space, device, host in ((here, "a", 1), (there, "b", 2)):
+        here.ip(f"link add va type veth peer name vb netns {there.name}")
+        for space, device, host in ((here, "va", 1), (there, "vb", 2)):
             space.ip(f"address add 10.78.0.{host}/24 dev {device}")
             space.ip(f"link set {device} up")
         receiver = rig.receiver(*secret, listen="[::1]:0", prefix=there.prefix)

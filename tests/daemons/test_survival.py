@@ -1,6 +1,7 @@
 """Kills, freezes and full disks, against real processes."""
 
 import os
+import re
 import resource
 import signal
 import subprocess
@@ -151,11 +152,12 @@ def test_a_trace_reads_up_to_a_kill(rig, cli):
     proxy = rig.channel(rig.receiver().address, "--trace=run.jsonl", "--rate=1000000")
     rig.sender(proxy.address, rig.file("f", 500_000))
     trace = rig.folder / "run.jsonl"
-    eventually(lambda: trace.stat().st_size > 500_000, "a long trace")
+    eventually(lambda: b"verdict" in trace.read_bytes(), "a finished block")
     proxy.kill()
+    block = re.search(r'"verdict".*?"block":(\d+)', trace.read_text())[1]
     with trace.open("ab") as file:
         file.write(b'{"event":"burst","ses')
-    status, output, _ = cli("explain", trace)
+    status, output, _ = cli("explain", trace, "--block", block)
     assert (status, "decoded: message" in output) == (0, True)
 
 

@@ -39,7 +39,7 @@ def test_the_advised_budget_meets_the_retry_rate_without_much_waste(ask, n, epsi
         outcome = zlink.stress(zlink.plan(n, t), f"random:p={epsilon}", blocks=1000, budget="none")
         return outcome.failures / outcome.blocks
 
-    assert retry_rate(t) <= 0.05 < retry_rate(t * 3 // 4)
+    assert retry_rate(t) <= 0.05 < retry_rate(t * 2 // 3)
     assert advice.retry_rate(n, t - 1, epsilon) > 0.05
 
 

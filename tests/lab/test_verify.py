@@ -79,7 +79,7 @@ def test_a_users_wrong_or_broken_code(cli, tmp_path):
     source = MINE.read_text()
     (tmp_path / "wrong.py").write_text(source.replace("zeros == t", "zeros == t - 1"))
     assert verdict(cli, "-n 9 -t 2 --strategy script:wrong.py")["result"] == "refuted"
-    (tmp_path / "broken.py").write_text(source.replace("& 1", "+ 2"))
+    (tmp_path / "broken.py").write_text(source.replace("& 1", "| 2"))
     status, _, error = cli("verify", "-n9", "-t2", "--strategy=script:broken.py")
     assert (status, "broken.py, line" in error, "0 or 1" in error) == (2, True, True)
 

@@ -81,6 +81,13 @@ async def test_a_cut_never_looks_like_a_clean_end(how, autojump_clock):
         assert isinstance(cut.value, zlink.LinkError)
 
 
+async def test_leaving_waits_for_both_ends():
+    async with zlink.local_link() as (near, far):
+        _, theirs = await pair(near, far)
+        await theirs.send_all(bytes(5000))
+    assert far.sent.blocks == near.received.blocks == 16
+
+
 async def test_datagrams_keep_their_bounds():
     sent = [Random(size).randbytes(size) for size in (0, 1, 8191, 8192, 8193, 0, MAX_DATAGRAM)]
     async with zlink.local_link(FAST, datagrams=True) as (near, far):

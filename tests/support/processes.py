@@ -130,7 +130,9 @@ class Rig:
         """A source file with that content, or with that many random bytes."""
         path = self.folder / name
         path.parent.mkdir(exist_ok=True)
-        path.write_bytes(Random(name).randbytes(content) if isinstance(content, int) else content)
+        path.write_bytes(
+            Random(os.fsencode(name)).randbytes(content) if isinstance(content, int) else content
+        )
         return path
 
     def arrived(self, source):

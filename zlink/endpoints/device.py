@@ -29,7 +29,7 @@ _NO_PACKET_INFO = 0x1000
 _GET_FLAGS, _SET_FLAGS, _UP = 0x8913, 0x8914, 0x1
 _REQUEST = struct.Struct("16sH22x")
 
-_WITH_PORTS = (bytes([socket.IPPROTO_TCP]), bytes([socket.IPPROTO_UDP]))
+_TCP, _FRAGMENT = bytes([socket.IPPROTO_TCP]), bytes([socket.IPPROTO_FRAGMENT])
 
 
 class Device(Endpoint):
@@ -88,17 +88,20 @@ class Device(Endpoint):
 
 
 def _flow_of(head: bytes) -> bytes:
-    """The protocol, the addresses and any ports of an IP packet. All else is one flow."""
+    """The protocol and the addresses of an IP packet, and TCP's ports. All else is one flow.
+
+    UDP's ports do not count: its fragments lack them, and would overtake its whole datagrams.
+    """
     version = head[0] >> 4 if head else 0
     if version == 4:
         protocol, addresses, rest = head[9:10], head[12:20], head[4 * (head[0] & 15) :]
-        if int.from_bytes(head[6:8]) & 0x3FFF:  # Of a datagram's fragments, only one has ports.
-            rest = b""
     elif version == 6:
         protocol, addresses, rest = head[6:7], head[8:40], head[40:]
     else:
         return b""
-    return protocol + addresses + (rest[:4] if protocol in _WITH_PORTS else b"")
+    if protocol == _FRAGMENT:
+        return rest[:1] + addresses
+    return protocol + addresses + (rest[:4] if protocol == _TCP else b"")
 
 
 def _attach(mode: str, device: str) -> tuple[int, str]:

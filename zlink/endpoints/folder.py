@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 from pathlib import Path
 
 import structlog
@@ -99,8 +99,9 @@ class Folder(Endpoint):
         try:
             yield partial
         finally:
-            with suppress(OSError):
-                partial.close()
+            with suppress(OSError), closing(partial):
+                if port.was_reset:  # The sender has given up on this version of the file.
+                    partial.discard()
 
     async def _fill(self, port: Port, offer: Offer, partial: store.Partial) -> None:
         stored = await run_sync(partial.resume)

@@ -127,3 +127,5 @@ async def local_link(
         tasks.start_soon(far.wait_ended)
         async with far.running(), near.running():
             yield Link(near), Link(far)
+            await near.settle()
+            await far.settle()  # While the near end still runs, and can echo.

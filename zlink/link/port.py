@@ -40,6 +40,11 @@ class Port:
         """Whether the peer's half-close has come, so that all its data is here."""
         return self._lane.got_end
 
+    @property
+    def was_reset(self) -> bool:
+        """Whether an end cut this lane on purpose, as opposed to the link going down."""
+        return self._lane.reset is not None
+
     async def send(self, data: bytes, kind: Kind = Kind.DATA) -> None:
         """Send all of `data`, the last record of it as `kind`. If cancelled, it sent none."""
         pieces = [data[at : at + MAX_DATA] for at in range(0, len(data), MAX_DATA)] or [b""]
