@@ -26,7 +26,7 @@ async def test_a_bulk_flow_neither_delays_nor_displaces_a_small_one():
     with trio.move_on_after(0):
         while True:
             got.append((await queue.get())[1][:1])
-    assert got == [b"\6", b"p", b"\7", b"\x08", b"\x09"]
+    assert got == [b"p", b"\6", b"\7", b"\x08", b"\x09"]
     assert flow.queue_drops == 6
 
 

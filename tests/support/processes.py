@@ -1,6 +1,7 @@
 """Real zlink processes, watched through their JSON logs."""
 
 import json
+import os
 import socket
 import subprocess
 import sys

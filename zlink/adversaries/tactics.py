@@ -1,6 +1,7 @@
 """Adversaries that spend the budget with intent."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import prod
 
 from bitarray import bitarray
@@ -87,7 +88,18 @@ def costliest(code: MachineCode, step: Partition, state: State, budget: int) -> 
     """How many errors to put in each word, so as to leave the plan under the most pressure."""
     eligible, uses_left, errors_left = state
     left = budget if errors_left is None else errors_left
-    size, long = divmod(eligible or 1, step.addresses)
+    # Of a huge count only the top bits matter, and those come round again in every block.
+    rough = eligible or 1
+    if rough.bit_length() > 64:
+        rough &= -1 << rough.bit_length() - 12
+    return list(_costliest(code, step, rough, uses_left, left, min(left, budget)))
+
+
+@lru_cache(maxsize=1024)
+def _costliest(
+    code: MachineCode, step: Partition, eligible: int, uses_left: int, left: int, most: int
+) -> list[int]:
+    size, long = divmod(eligible, step.addresses)
     uses_left -= step.delta * step.words
 
     def spread(errors: int) -> list[int]:
@@ -100,7 +112,7 @@ def costliest(code: MachineCode, step: Partition, state: State, budget: int) -> 
         after = size * fitting + min(long, fitting)
         return after > 1, code.pressure(after, uses_left, left - errors)
 
-    low, high = 0, min(left, budget, step.p * step.words)
+    low, high = 0, min(most, step.p * step.words)
     while high - low > 24:  # Over a long range the pressure has a single hump.
         third = (high - low) // 3
         if pressure(low + third) < pressure(high - third):

@@ -1,6 +1,6 @@
 """The short queue before a link, and the two loops that every packet endpoint runs."""
 
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
@@ -29,13 +29,16 @@ class FairQueue(Generic[K]):
         """`limit` is in bytes. One packet always fits, however large."""
         self._limit = limit
         self._flow = flow
-        self._queues: dict[K, deque[bytes]] = {}
+        self._queues = OrderedDict[K, deque[bytes]]()
         self._held: dict[K, int] = {}
         self._total = 0
         self._arrived = Signal()
 
     def put(self, key: K, packet: bytes) -> None:
-        self._queues.setdefault(key, deque()).append(packet)
+        if key not in self._queues:  # A flow that had nothing waiting is served next.
+            self._queues[key] = deque()
+            self._queues.move_to_end(key, last=False)
+        self._queues[key].append(packet)
         self._count(key, len(packet) + _PER_PACKET)
         while self._total > max(self._limit, len(packet) + _PER_PACKET):
             self._pop(max(self._held, key=self._held.__getitem__))
@@ -46,7 +49,7 @@ class FairQueue(Generic[K]):
         while not self._queues:
             await self._arrived.wait()
         key = next(iter(self._queues))
-        self._queues[key] = self._queues.pop(key)  # To the back of the line.
+        self._queues.move_to_end(key)
         return key, self._pop(key)
 
     def _pop(self, key: K) -> bytes:
@@ -66,11 +69,12 @@ async def feed(queue: FairQueue[K], port_for: Callable[[K], Port], flow: Flow) -
     while True:
         key, packet = await queue.get()
         try:
-            await port_for(key).send(packet, Kind.DATAGRAM)
+            port = port_for(key)
+            await port.send(packet, Kind.DATAGRAM)
+            await port.wait_writable(0)  # Choose the next one late, since a ping may yet come.
+            flow.sent_bytes += len(packet)
         except (trio.BrokenResourceError, trio.ClosedResourceError):
             flow.queue_drops += 1
-        else:
-            flow.sent_bytes += len(packet)
 
 
 async def drain(port: Port, write: Callable[[bytes], object], flow: Flow) -> None:

@@ -11,6 +11,12 @@ from zlink.link.wire import Wire
 from zlink.protocol.lanes import Lane
 from zlink.protocol.session import Session
 
+_WORK_PER_FRAME = 0.003
+"""Answers to frames that came together share one frame, until this many seconds have gone into it.
+
+Many tiny frames cost more than their bits, and one huge frame leaves the other daemons idle.
+"""
+
 
 class GoodbyeError(LinkError):
     """The peer ended the session in good order. Only a fault for work that was unfinished."""
@@ -26,6 +32,7 @@ class Pump:
         self.finished = trio.Event()
         self._wire = wire
         self._work = Signal()
+        self._unsent_work = 0.0
         self._signals: WeakKeyDictionary[Lane, Signal] = WeakKeyDictionary()
         self._queue: dict[Signal, bool] = {}
         """The lanes that wait for room in the backlog, and whether each has been given its turn."""
@@ -71,14 +78,18 @@ class Pump:
 
     async def _read(self) -> None:
         while frame := await self._wire.traffic():
-            for lane in self.session.handle(frame, trio.current_time()):
+            began = trio.current_time()
+            for lane in self.session.handle(frame, began):
                 self.signal_of(lane).fire()
             self.progress.fire()
             self.wake()
-            await trio.lowlevel.checkpoint()  # Or answers would merge into one large frame.
+            self._unsent_work += trio.current_time() - began
+            if self._unsent_work > _WORK_PER_FRAME:
+                await trio.lowlevel.checkpoint()
 
     async def _write(self) -> None:
         while True:
+            self._unsent_work = 0.0
             frame = self.session.poll(trio.current_time(), more_coming=bool(self._queue))
             if self.session.wants_records:
                 for signal in self._queue:

@@ -1,6 +1,6 @@
 """What neighbours say to each other: msgpack maps, each behind its length."""
 
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 import msgpack
 import msgspec
@@ -110,6 +110,12 @@ class Failure(_Frame, tag="failure"):
 Frame = Hello | Proof | Open | Accept | Traffic | Heartbeat | Bye | Failure
 
 
+class _AnyFrame(Struct, array_like=True):
+    """msgspec keeps its analysis of a struct, but redoes that of a bare union every time."""
+
+    frame: Frame
+
+
 def name_of(frame: Struct | type[Struct]) -> str:
     return str(frame.__struct_config__.tag)
 
@@ -121,8 +127,7 @@ def pack(value: Struct) -> bytes:
 
 def unpack(data: bytes, shape: type[T], what: str) -> T:
     """`data` as a value of that shape. Whatever is wrong with it, only `ProtocolError` comes."""
-    value: T = _shaped(_unpacked(data, what), shape, what)
-    return value
+    return _shaped(_unpacked(data, what), shape, what)
 
 
 def _unpacked(data: bytes, what: str) -> object:
@@ -132,7 +137,7 @@ def _unpacked(data: bytes, what: str) -> object:
         raise ProtocolError(f"{what} is not msgpack ({type(error).__name__})") from None
 
 
-def _shaped(value: object, shape: Any, what: str) -> Any:
+def _shaped(value: object, shape: type[T], what: str) -> T:
     try:
         return msgspec.convert(value, shape, builtin_types=(bytes,))
     except (msgspec.ValidationError, TypeError) as error:
@@ -178,8 +183,7 @@ class Deframer:
                 raise ProtocolError(
                     f"unknown wire version {version}: this zlink speaks version {WIRE_VERSION}"
                 )
-        frame: Frame = _shaped(value, Frame, "a frame")
-        return frame
+        return _shaped([value], _AnyFrame, "a frame").frame
 
 
 def bits_of(length: int, data: bytes) -> bitarray:

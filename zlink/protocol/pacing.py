@@ -11,6 +11,8 @@ _BURST_LOAD = 128
 """What a burst costs to handle beyond its bits, in channel uses."""
 _TOLERANCE = 1.25
 _FIRST_BLOCKS = 16
+_LEAST_BLOCKS = 1 / 6
+"""At the least, a new block starts when the others are down to their last few short bursts."""
 _FRAMES_IN_FLIGHT = 4
 """Several frames keep all three daemons busy at once, where one would visit each in turn."""
 
@@ -18,8 +20,8 @@ _FRAMES_IN_FLIGHT = 4
 class Pacer:
     def __init__(self, block_bits: int, slack: float) -> None:
         """`slack` is the queueing delay to allow, in seconds."""
-        self._least = block_bits + _BURST_LOAD
-        self._limit = float(_FIRST_BLOCKS * self._least)
+        self._least = block_bits * _LEAST_BLOCKS + _BURST_LOAD
+        self._limit = float(_FIRST_BLOCKS * (block_bits + _BURST_LOAD))
         self._slack = slack
         self._best = math.inf
         self._sent = 0

@@ -37,7 +37,7 @@ class Session:
         self._bits = code.bits
         self._window = terms.window
         self._batch = min(_NEW_BLOCKS_PER_FRAME, 1 + _NEW_BITS_PER_FRAME // code.bits)
-        self._appetite = self._bits * (self._batch if terms.carries in _SLACK else 2)
+        self._appetite = self._bits * (self._batch if terms.carries in _SLACK else 1)
         self._last_padded = -1
 
     @property
