@@ -22,7 +22,9 @@ from zlink.daemons.sender import Sender
 from zlink.daemons.settings import SenderSettings
 
 SESSIONS = 50
+BUDGET = 41
 KILL_EVERY = 0.25
+SENDER_KILLS = 10
 MEMORY_GROWTH = 1.1
 
 
@@ -47,22 +49,22 @@ class Soak:
             return self.rig.receiver("--http=0", listen=listen)
         # Slow enough that a wave's sessions are all alive together.
         return self.rig.channel(
-            self.addresses["receiver"], "--http=0", "--rate=40000", listen=listen
+            self.addresses["receiver"], "--http=0", "--rate=8000", listen=listen
         )
 
     def start_sender(self, path):
         connect = self.addresses["channel"]
-        settings = SenderSettings(connect=connect, files=(str(path),), log_level="error")
+        settings = SenderSettings(connect=connect, files=(str(path),), t=BUDGET, log_level="error")
         process = FORK.Process(target=send, args=[settings])
         process.start()
         return process
 
     def wave(self, victim, watched):
         """Returns the most sessions that `watched` had at once."""
-        paths = [self.rig.file(f"out/{self.files + i}", 9000 + i) for i in range(SESSIONS)]
+        paths = [self.rig.file(f"out/{self.files + i}", 3000 + i) for i in range(SESSIONS)]
         self.files += SESSIONS
         senders = {path: self.start_sender(path) for path in paths}
-        peak, struck = 0, False
+        peak, struck, shots = 0, False, SENDER_KILLS
         while senders:
             wait([process.sentinel for process in senders.values()], KILL_EVERY)
             for path, process in list(senders.items()):
@@ -76,7 +78,8 @@ class Soak:
                 self.servers[victim].finish()
                 self.servers[victim] = self.start_server(victim)
                 self.kills += 1
-            elif struck and len(senders) > SESSIONS // 2:
+            elif struck and senders and shots:
+                shots -= 1
                 path = self.rng.choice(sorted(senders))
                 senders[path].kill()
                 senders[path].join()
@@ -128,7 +131,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=300, help="then it finishes its wave")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    Sender(SenderSettings(from_="-"))  # Plans the code once, for every fork to inherit.
+    Sender(SenderSettings(from_="-", t=BUDGET))  # Plans the code once, for every fork to inherit.
     with tempfile.TemporaryDirectory() as folder, Rig(folder) as rig:
         soak = Soak(rig, arguments.seed)
         soak.half("channel", "receiver", arguments.seconds / 2)
