@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import count
 from pathlib import Path
 from random import Random
@@ -24,7 +24,7 @@ from zlink.codes.choice import CodeChoice
 from zlink.codes.request import Progress
 from zlink.codes.spec import CodeSpec
 from zlink.errors import LinkError, UsageError
-from zlink.lab.trials import Outcome, Trial, outcome_of, play
+from zlink.lab.trials import Outcome, Trial, outcome_from, outcome_of, play
 from zlink.options import Positive, Seed, option, options_of
 
 
@@ -142,9 +142,8 @@ def _through_daemons(
         failures = proxy["retries"] + proxy["reverse"]["retries"]
         if not sender["ok"] and not failures:
             raise LinkError(f"against {spec}: {sender['error']}")
-        counts = {field.name: proxy.get(field.name, 0) for field in fields(Outcome)}
-        counts |= {"blocks": proxy["blocks"] + proxy["retries"], "failures": failures}
-        outcome = Outcome(**counts | {"wrong": int(sender["ok"] and not intact)})
+        outcome = outcome_from(proxy, wrong=int(sender["ok"] and not intact))
+        outcome = replace(outcome, failures=failures)
         cause = sender.get("error", "a block had to be sent again") if failures else None
         finding = Finding(spec, outcome, owed, cause)
         if not (finding.broke_promise and record.exists()):

@@ -13,7 +13,7 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import count, product
+from itertools import product
 from typing import Annotated, Any, NamedTuple
 
 from msgspec import Meta
@@ -27,7 +27,7 @@ from zlink.codes.choice import DEFAULT_TAU, Tau, budget
 from zlink.daemons.forks import FORK, follow_parent
 from zlink.errors import LinkError, PlanError, UsageError
 from zlink.lab.results import FORMAT_VERSION, Row
-from zlink.lab.trials import Outcome, play
+from zlink.lab.trials import Trial, outcome_of, play
 from zlink.options import Count, Positive, Seconds, Seed, option
 from zlink.text import choose
 from zlink.version import VERSION
@@ -139,17 +139,17 @@ def measure(point: Point) -> Row | PlanError:
     model = Model(asked["budget"], asked["flip_zeros"], asked["corrupt_echo"])
     channel = Channel(adversary, asked["seed"], model)
     channel.prepare(code)
-    began, seen = time.monotonic(), Outcome()
-    for block in count():
-        seen.add(play(code, channel, Place(block=block)))
-        spent = {
-            "blocks": seen.blocks,
-            "failures": seen.failures,
-            "seconds": time.monotonic() - began,
-        }
-        reached = [key for key in spent if spent[key] >= (asked[f"limit_{key}"] or math.inf)]
-        if reached:
-            break
+    reached: list[str] = []
+
+    def trials() -> Iterator[Trial]:
+        began, blocks, failures = time.monotonic(), 0, 0
+        while not reached:
+            yield (trial := play(code, channel, Place(block=blocks)))
+            blocks, failures = blocks + 1, failures + (trial.failure is not None)
+            spent = {"blocks": blocks, "failures": failures, "seconds": time.monotonic() - began}
+            reached.extend(k for k in spent if spent[k] >= (asked[f"limit_{k}"] or math.inf))
+
+    seen = outcome_of(trials())
     low, high = wilson(seen.failures, seen.blocks)
     return asked | {
         "tau": None if code.t is None else code.t / code.n,

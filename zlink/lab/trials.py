@@ -1,8 +1,8 @@
 """Blocks played in memory, through the same channel that the proxy runs."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any, NamedTuple
 
 from bitarray import bitarray
 
@@ -12,6 +12,7 @@ from zlink.adversaries.channel import Budget, Channel, Model, Passage
 from zlink.codes.base import Code
 from zlink.disk import AdversaryLike, load_channel
 from zlink.errors import ChannelError, UsageError
+from zlink.protocol.tally import ChannelTally
 
 
 class Trial(NamedTuple):
@@ -24,42 +25,37 @@ class Trial(NamedTuple):
     """Whether the sender would have committed a message that the receiver does not hold."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Outcome:
     """The counts of many blocks, each tried once."""
 
-    blocks: int = 0
-    failures: int = 0
+    blocks: int
+    failures: int
     """Blocks that a link would have had to send again."""
-    wrong: int = 0
+    wrong: int
     """Those of them that the sender took for delivered. A sound code has none, on any channel."""
-    errors: int = 0
-    refused: int = 0
-    channel_uses: int = 0
-    rounds: int = 0
-    max_block_errors: int = 0
-    max_block_uses: int = 0
-    max_block_rounds: int = 0
+    errors: int
+    refused: int
+    channel_uses: int
+    rounds: int
+    max_block_errors: int
+    max_block_uses: int
+    max_block_rounds: int
 
-    def add(self, trial: Trial) -> None:
-        passage = trial.passage
-        self.blocks += 1
-        self.failures += trial.failure is not None
-        self.wrong += trial.wrong
-        self.errors += passage.errors
-        self.refused += passage.refused
-        self.channel_uses += len(passage.heard)
-        self.rounds += passage.rounds
-        self.max_block_errors = max(self.max_block_errors, passage.errors)
-        self.max_block_uses = max(self.max_block_uses, len(passage.heard))
-        self.max_block_rounds = max(self.max_block_rounds, passage.rounds)
+
+def outcome_from(tally: Mapping[str, Any], wrong: int) -> Outcome:
+    """From the fields of a channel's tally, for which a failure is a retry."""
+    own = {"blocks": tally["blocks"] + tally["retries"], "failures": tally["retries"]}
+    counts = {**tally, **own, "wrong": wrong}
+    return Outcome(*(counts[field.name] for field in fields(Outcome)))
 
 
 def outcome_of(trials: Iterable[Trial]) -> Outcome:
-    outcome = Outcome()
+    tally, wrong = ChannelTally(), 0
     for trial in trials:
-        outcome.add(trial)
-    return outcome
+        tally.count_passage(trial.passage, committed=trial.failure is None)
+        wrong += trial.wrong
+    return outcome_from(asdict(tally), wrong)
 
 
 def message_for(code: Code, seed: int, place: Place) -> int:
