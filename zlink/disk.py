@@ -2,8 +2,9 @@
 
 import io
 import os
+import sys
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -93,8 +94,14 @@ def read_toml(path: str, version: int) -> dict[str, Any]:
     return top
 
 
-def same_file(one: str, other: str) -> bool:
-    return os.path.exists(one) and os.path.exists(other) and os.path.samefile(one, other)
+def check_trace_target(path: str, inputs: Iterable[str | None]) -> None:
+    """A trace may replace an earlier trace, but no other file, and nothing that this run reads."""
+    if not os.path.isfile(path):
+        return
+    with explained(f"write the trace {path}"), open(path, "rb") as file:
+        head = file.read(len(trace.OPENING))
+    if head not in (b"", trace.OPENING) or any(i and os.path.samefile(path, i) for i in inputs):
+        raise UsageError(f"the trace would overwrite {path}; give --trace another name")
 
 
 def beside(config: str | Path, path: str) -> str:
@@ -116,7 +123,7 @@ def load_code(choice: CodeChoice, progress: Progress | None = None) -> Code:
         if getattr(choice, key) is not None:
             raise UsageError(f"a script's code takes n, t and messages, and not {key}")
     request = Request(*choice.block(), choice.size(), choice.unchecked)
-    return ScriptCode(request, choice.script, read_bytes(choice.script))
+    return ScriptCode(request, choice.script, _read_script(choice.script))
 
 
 def load_adversary(adversary: AdversaryLike) -> Adversary:
@@ -136,8 +143,20 @@ def load_adversary(adversary: AdversaryLike) -> Adversary:
 
 
 def adversary_file(spec: catalog.Spec) -> bytes:
-    limit = MAX_PATTERN_BYTES if spec.name == "pattern" else MAX_TEXT_BYTES
-    return read_bytes(spec.file or "", limit)
+    assert spec.file
+    return (
+        _read_script(spec.file)
+        if spec.name == "script"
+        else read_bytes(spec.file, MAX_PATTERN_BYTES)
+    )
+
+
+def _read_script(path: str) -> bytes:
+    """As under `python`, a script may import the modules beside it."""
+    source = read_bytes(path)
+    if (folder := os.path.dirname(os.path.abspath(path))) not in sys.path:
+        sys.path.append(folder)
+    return source
 
 
 def load_channel(adversary: AdversaryLike, seed: int | None, model: Model) -> Channel:

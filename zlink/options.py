@@ -49,15 +49,16 @@ class Option(NamedTuple):
     def flag(self) -> str:
         return f"-{self.name}" if self.name in ("n", "t") else f"--{self.name.replace('_', '-')}"
 
-    def convert(self, value: object) -> Any:
-        """`value` as this option's type. It may come as text, in any letter case."""
-        for member in _members(self.hint):
-            try:
-                return msgspec.convert(_tidy(value, member), member, strict=False)
-            except msgspec.ValidationError:
-                continue
-        expected = " or ".join(map(_describe, _members(self.hint)))
-        raise UsageError(f"{self.name} must be {expected}, not {value!r}")
+
+def checked(name: str, hint: Any, value: object) -> Any:
+    """`value` as the type `hint`. It may come as text, in any letter case."""
+    for member in _members(hint):
+        try:
+            return msgspec.convert(_tidy(value, member), member, strict=False)
+        except msgspec.ValidationError:
+            continue
+    expected = " or ".join(map(_describe, _members(hint)))
+    raise UsageError(f"{name} must be {expected}, not {value!r}")
 
 
 @cache
@@ -78,7 +79,7 @@ def convert(cls: type, raw: Mapping[str, object], what: str = "key") -> dict[str
     values: dict[str, Any] = {}
     for key, value in fold_keys(raw).items():
         option = known[choose(key, known, what)]
-        values[option.field] = option.convert(value)
+        values[option.field] = checked(option.name, option.hint, value)
     return values
 
 

@@ -3,7 +3,7 @@
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from itertools import count
 from types import ModuleType
 from typing import Any
@@ -39,7 +39,8 @@ class UserScript:
         If none was, the fault is in what `function` returned, and its first line is named.
         """
         try:
-            yield
+            with redirect_stdout(sys.stderr):  # What it prints is neither payload nor result.
+                yield
         except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == self.name]

@@ -30,6 +30,7 @@ def mask_of(spec, length, place=Place()):  # noqa: B008
     ("content", "format"),
     [
         (MASK, "text"),
+        (f"# old Mac\r{MASK}\r", "text"),
         (f"# measured at 9 o'clock, 25 °C\r\n{' '.join(MASK)}\r\n".encode("utf-8-sig"), "text"),
         (",".join(MASK).encode("utf-16"), "text"),
         (f"# a long remark about the receiver\n{MASK}".encode("utf-16"), "text"),
@@ -53,6 +54,8 @@ def test_every_format_of_a_pattern_reads_the_same(spec, content, format):
         (b"\x6b\x21\x6b\x20", "frame-erasure"),
         (b"\x21\x21\x20", "frame-erasure"),
         (bytes([*SOFT, 0x55]), "ambiguous"),
+        (bytes([0, 1, 0, 0]), "NumPy"),
+        (b"\x1f\x8b\x08\xff", "archive"),
         ("hello, world", "ambiguous"),
         ("0101\n0121", "line 2: '2'"),
         ("", "no bits"),
@@ -115,6 +118,7 @@ def test_what_a_script_sees():
         ("return [-1]", "position -1"),
         ("return [len(burst.bits)]", "has only 0 to"),
         ("return burst.bits[1:]", "a mask of"),
+        ("return [0] * len(burst.bits)", "a 0 or 1 for each bit"),
         ("return iter(int, 1)", "returned over"),
     ],
 )

@@ -59,6 +59,8 @@ def test_help_loads_nothing_heavy():
         ("channel --adversary script:missing", "cannot read missing"),
         ("channel --adversary pattern:f --trace f", "would overwrite"),
         ("channel --config missing", "cannot read missing"),
+        ("run f --trace f", "would overwrite"),
+        ("stress -n 64 --adversary burst:start=64", "never strike"),
         ("run f --to tcp://1", "do not match"),
         ("run f --adversary replay:f", "not a zlink trace"),
         ("explain -n 64 --message 0x1000000000000", "out of range"),

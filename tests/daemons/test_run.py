@@ -60,6 +60,19 @@ def test_a_run_repeats_whatever_the_timing_and_a_trace_replays_it(rig):
     )
 
 
+def test_counts_repeat_and_agree_when_a_large_file_is_there_already(rig):
+    source = rig.file("large", 3 << 20)
+    rig.file("inbox/large", source.read_bytes())
+    backs = []
+    for delay in ("0", "10ms"):
+        run = rig.start(
+            "run", source, "--to", rig.inbox, "--json", "-t4", "--seed=1", "--delay", delay
+        )
+        backs.append(run.result()["reverse"])
+        assert len({event["blocks"] for event in run.seen("stopped")}) == 1
+    assert backs[0] == backs[1]
+
+
 @pytest.mark.parametrize(
     "code",
     [

@@ -82,10 +82,11 @@ async def test_a_peers_names_cannot_leave_the_folder_or_reach_the_log_raw(link):
     names.append(b"\x1b[2J\n../x")
     stream = await network.dial(network.Address.parse(link.near.address), "it", 10)
     async with open_wire(stream, Hop("sender"), dialing=True) as wire:
-        end = End(wire, CODE, TERMS, await offer(wire, TERMS), opener=True)
+        await offer(wire, TERMS)
+        end = End(wire, CODE, TERMS, opener=True)
         async with end.running():
             for name in names:
-                port = end.open(frames.pack(Offer(name, 0, bytes(32), 0)))
+                port = await end.open(frames.pack(Offer(name, 0, bytes(32), 0)))
                 port.half_close()
                 reply = frames.unpack((await port.receive()).data, Reply, "it")
                 assert reply.status == ("exists" if name == b"trap" else "failed")

@@ -1,14 +1,19 @@
 """Kills, freezes and full disks, against real processes."""
 
+import hashlib
 import os
 import re
 import resource
 import signal
+import socket
 import subprocess
 import sys
+import threading
+from contextlib import suppress
 
 import pytest
 
+from tests.support.peers import HELLO, framed
 from tests.support.privilege import needs_mounts, unprivileged
 from tests.support.processes import ROOT, eventually, reserve_port
 
@@ -104,6 +109,34 @@ def test_a_sender_gives_up_in_the_time_it_was_given(rig):
     transfer = Transfer(rig, "--give-up=2s")
     transfer.channel.kill()
     assert "gave up after 2 s" in transfer.sender.result(1)["error"]
+
+
+def test_a_sender_gives_up_on_a_link_that_keeps_dying_at_the_start(rig):
+    def accept_and_die(server):
+        with suppress(OSError):
+            while True:
+                with server.accept()[0] as sock:
+                    sock.sendall(
+                        framed(HELLO | {"role": "channel"}, {"type": "accept", "endpoint": "x"})
+                    )
+                    while b"bursts" not in (sock.recv(65536) or b"bursts"):
+                        pass
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=accept_and_die, args=[server], daemon=True).start()
+        sender = rig.sender(server.getsockname()[1], "--json", "--give-up=1", rig.file("f", 10**5))
+        result = sender.result(1)
+    assert "gave up" in result["error"]
+    assert result["sessions"] > 2
+
+
+def test_a_partial_that_is_a_second_name_of_a_delivered_file_is_not_written_to(rig):
+    delivered = rig.file("inbox/moved away", b"the first version")
+    stem = hashlib.sha256(b"f").hexdigest()[:32]
+    os.link(delivered, rig.inbox / f".zlink-{stem}.part")
+    rig.run(source := rig.file("f", b"second"))
+    assert rig.arrived(source)
+    assert delivered.read_bytes() == b"the first version"
 
 
 def test_a_write_that_fails_midway_is_reported_to_the_sender(rig):

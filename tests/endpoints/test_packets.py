@@ -13,12 +13,12 @@ from tests.support import ends
 from tests.support.peers import Tap
 from tests.support.privilege import namespace, needs_network, needs_programs, unprivileged
 from tests.support.processes import ROOT, ZLINK, eventually, reserve_port, split
-from zlink.endpoints.base import Flow
+from zlink.endpoints.base import Meter
 from zlink.endpoints.packets import FairQueue
 
 
 async def test_a_bulk_flow_neither_delays_nor_displaces_a_small_one():
-    queue = FairQueue(5000, flow := Flow())
+    queue = FairQueue(5000, meter := Meter())
     for number in range(10):
         queue.put("bulk", bytes([number]) * 1000)
     queue.put("ping", b"ping")
@@ -27,7 +27,7 @@ async def test_a_bulk_flow_neither_delays_nor_displaces_a_small_one():
         while True:
             got.append((await queue.get())[1][:1])
     assert got == [b"p", b"\6", b"\7", b"\x08", b"\x09"]
-    assert flow.queue_drops == 6
+    assert meter.queue_drops == 6
 
 
 def test_datagrams_keep_their_bounds_and_replies_find_their_client(rig):

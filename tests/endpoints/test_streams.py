@@ -129,3 +129,17 @@ def test_stdin_can_talk_to_a_tcp_server(rig, server):
     with server.accept()[0] as served:
         served.sendall(read_to_end(served).upper())
     assert (run.finish(), run.output) == (0, b"QUESTION")
+
+
+def test_stdin_is_not_delivered_just_because_the_server_has_finished_talking(rig, server):
+    with rig.file("in", 8000).open("rb") as stdin:
+        run = ends.start_run(
+            rig, "-", ends.url("tcp", server), "--rate=20000", "--window=1", stdin=stdin
+        )
+    with server.accept()[0] as served:
+        served.sendall(b"bye")
+        served.shutdown(socket.SHUT_WR)
+        assert run.popen.stdout.read(3) == b"bye"
+        os.kill(children_of(run)["zlink-channel"], signal.SIGKILL)
+        assert run.finish() == 1
+    assert run.wait_for("stopped", daemon="sender")["ok"] is False

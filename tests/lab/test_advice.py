@@ -40,7 +40,28 @@ def test_the_advised_budget_meets_the_retry_rate_without_much_waste(ask, n, epsi
         return outcome.failures / outcome.blocks
 
     assert retry_rate(t) <= 0.05 < retry_rate(t * 2 // 3)
-    assert advice.retry_rate(n, t - 1, epsilon) > 0.05
+    assert advice.retry_rate("adaptive", n, t - 1, epsilon) > 0.05
+
+
+@pytest.mark.parametrize(
+    ("flags", "n", "t"),
+    [
+        ("--messages 1452 -t 1 --strategy optimal", 13, 1),
+        ("--messages 26 -n 8 --strategy optimal", 8, 2),
+        ("--bits 9 --tau 0.1 --strategy repetition", 90, 9),
+        ("--bits 92 --tau 0.1 --strategy rubber", 150, 15),
+        ("--bits 50 --tau 0", 50, 0),
+    ],
+)
+def test_sizes_between_whole_bits_and_budgets_that_go_in_steps(ask, flags, n, t):
+    answer = ask(f"plan {flags}")
+    assert (answer["n"], answer["t"]) == (n, t)
+
+
+def test_the_advised_budget_suits_a_code_that_sends_many_ones(ask):
+    t = ask("plan -n 256 --strategy rubber --epsilon 0.3 --retry-rate 0.01")["t"]
+    code = zlink.plan(256, t, "rubber")
+    assert zlink.stress(code, "random:p=0.3", blocks=100, budget="none").failures <= 1
 
 
 def test_the_comparison_says_where_we_lose(ask):
@@ -58,8 +79,10 @@ def test_the_comparison_says_where_we_lose(ask):
         ("-n 64 -t 7 --bits 40", "34 bits"),
         ("-n 64 --bits 65", "nearest is 64 bits at t=0"),
         ("--bits 65536 -t 5", "bits at n=65536, t=5"),
-        ("--bits 20 -t 1 --strategy optimal", "nearest is 11 bits at n=14"),
+        ("--bits 20 -t 1 --strategy optimal", "nearest is 11 bits (2724 messages) at n=14"),
         ("-n 8 --epsilon 0.99 --retry-rate 1e-9", "nearest is a retry rate"),
+        ("-n 64 --compare --strategy paper", "drop --strategy"),
+        ("-n 64 -t 7 --bits 9 --compare", "drop --bits"),
         ("-n 64 -t 64", "0 to 63"),
     ],
 )

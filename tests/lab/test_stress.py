@@ -47,13 +47,16 @@ def test_a_failure_leaves_a_trace_that_repeats_and_explains_it(cli):
 def test_a_failure_through_the_daemons_repeats_too(rig):
     flags = ["--adversary=worst", "--blocks=1", "--daemons", "--json"]
     (found,) = rig.spawn(*ZLINK, "stress", *TOO_MUCH, *flags).result(1)["results"]
-    assert found["failures"] > 0
     again = rig.spawn(*ZLINK, *shlex.split(found["replay"])[1:], "--json").result(1)
-    assert (
-        again["error"].partition("failed in all")[2]
-        == found["cause"].partition("failed in all")[2]
-        != ""
-    )
+    assert (found["failures"], again["error"]) == (1, found["cause"])
+
+
+def test_a_script_may_print_and_import_its_neighbours(cli, tmp_path):
+    (tmp_path / "beside_it.py").write_text("TARGETS = []")
+    source = "import beside_it\ndef attack(burst):\n    print('hi')\n    return beside_it.TARGETS"
+    (tmp_path / "s.py").write_text(source)
+    _, output, error = cli("stress", "-n64", "--blocks=1", "--adversary=script:s.py", "--json")
+    assert (json.loads(output)["ok"], error) == (True, "hi\n")
 
 
 def test_failures_past_the_budget_are_shown_and_are_no_fault(cli, tmp_path):

@@ -68,6 +68,7 @@ def test_ctrl_c_keeps_the_rows_and_the_same_command_resumes(rig, sweep):
     flags.append(f"--adversary=script:{gate}")
     first = rig.spawn(*ZLINK, "sweep", *flags, process_group=0)
     first.wait_until(lambda: "1/2" in first.log, "the first row")
+    assert "another sweep is writing" in sweep("-n64", "--out=rows.csv", status=2).log
     workers = children_of(first)
     os.killpg(first.pid, signal.SIGINT)
     assert first.finish() == 1
@@ -95,6 +96,21 @@ def test_another_file_is_never_overwritten(cli, tmp_path, name):
     (tmp_path / name).write_text("my notes")
     assert cli("sweep", "-n32", "--out", name)[0] == 2
     assert (tmp_path / name).read_text() == "my notes"
+
+
+def test_added_cells_are_never_lost(rig, sweep):
+    flags = ["-n32", "--blocks=5", "--out=rows.csv"]
+    sweep(*flags)
+    path = rig.folder / "rows.csv"
+    head, row = path.read_text().splitlines()
+    path.chmod(0o600)
+    kept = f'{head},note,note\n{row},a,"two\nlines"\n'
+    path.write_text(kept.replace(",32,", ",32.0,", 1) + ",,,\n")
+    sweep(*flags)
+    assert (path.read_text(), path.stat().st_mode & 0o777) == (kept, 0o600)
+    path.write_text(f"{head},note\n{row},good, for the paper")
+    assert "line 2" in sweep(*flags, status=2).log
+    assert path.read_text().endswith("for the paper")
 
 
 def test_points_without_a_code_are_skipped_aloud(sweep):

@@ -107,3 +107,14 @@ def test_planner_and_checker_agree_on_the_largest_size(n, t):
         assert any(
             flaws(zlink.plan(n, t, strategy, messages=larger, unchecked=True, **code.options))
         )
+
+
+@pytest.mark.parametrize("store", ["last", "sys.smuggled"])
+def test_a_message_that_goes_round_the_channel_is_no_proof(cli, tmp_path, monkeypatch, store):
+    monkeypatch.setattr("sys.smuggled", 0, raising=False)
+    (tmp_path / "leak.py").write_text(
+        "import sys\nlast = 0\ndef messages(n, t): return 9\n"
+        f"def encode(n, t, message, received):\n    global last\n    {store} = message\n    return 0\n"
+        f"def decode(n, t, received): return {store}\n"
+    )
+    assert verdict(cli, "-n 4 -t 1 --strategy script:leak.py")["result"] == "refuted"

@@ -6,7 +6,7 @@ import trio.testing
 
 import zlink
 from zlink.link.port import MAX_DATAGRAM
-from zlink.protocol.lanes import CREDIT
+from zlink.protocol.lanes import CREDIT, MAX_LANES
 
 FAST = zlink.plan(65536, 0)
 """Uncoded, for tests of the layers above the code that need many bytes."""
@@ -86,6 +86,39 @@ async def test_leaving_waits_for_both_ends():
         _, theirs = await pair(near, far)
         await theirs.send_all(bytes(5000))
     assert far.sent.blocks == near.received.blocks == 16
+
+
+async def test_opening_waits_while_the_far_end_holds_every_lane(autojump_clock):
+    async with zlink.local_link(zlink.plan(256, 0)) as (near, far):
+        opened = 0
+        with trio.move_on_after(1):
+            while True:
+                async with await near.open_stream() as stream:
+                    await stream.send_all(b"%d" % opened)
+                opened += 1
+        assert opened == MAX_LANES
+        for number in range(opened):
+            async with await far.accept_stream() as stream:
+                assert await read_all(stream) == b"%d" % number
+        await near.open_stream()
+
+
+async def test_a_goodbye_with_our_data_under_way_is_an_error(nursery):
+    async def leave_early(listener):
+        async with listener.accept() as link:
+            await link.accept_stream()
+
+    async with zlink.listen() as listener:
+        nursery.start_soon(leave_early, listener)
+        with pytest.raises(zlink.LinkError, match="before it had all"):
+            async with zlink.open_link(listener.address, zlink.plan(64, 7)) as link:
+                await (await link.open_stream()).send_all(bytes(8000))
+
+
+@pytest.mark.parametrize("timeout", [-1, 0.1, None, float("inf")])
+def test_a_timeout_that_a_peer_would_refuse(timeout):
+    with pytest.raises(zlink.UsageError, match="timeout must be"):
+        zlink.listen(timeout=timeout)
 
 
 async def test_datagrams_keep_their_bounds():

@@ -133,7 +133,7 @@ def test_records_survive_any_block_size_and_padding(written, bits):
     ("record", "flip", "words"),
     [
         (Record(Kind.DATA, 1, b"abc"), 1 << 40, "CRC"),
-        (Record(0xFF, 1), 0, "unknown type"),
+        (Record(0xBF, 1), 0, "unknown type"),
         (Record(Kind.DATA, 1, bytes(MAX_DATA + 1)), 0, "past the limit"),
     ],
 )
@@ -143,6 +143,13 @@ def test_a_bad_record_is_named(record, flip, words):
     writer.write(record)
     with pytest.raises(ProtocolError, match=words):
         list(RecordReader(bits).feed(writer.take() ^ flip))
+
+
+def test_a_record_of_a_later_release_is_skipped():
+    writer = RecordWriter(8 * 22)
+    writer.write(Record(0xC0, 9))
+    writer.write(Record(Kind.DATA, 1))
+    assert list(RecordReader(8 * 22).feed(writer.take())) == [Record(Kind.DATA, 1)]
 
 
 @pytest.mark.parametrize("target", hostile.TARGETS)

@@ -97,10 +97,11 @@ def joined_namespaces(rig, mode, *flags):
     """The run, and the namespaces of 10.79.0.1 and 10.79.0.2, which have only the link."""
     with ExitStack() as stack:
         hub, left, right = (stack.enter_context(namespace()) for _ in range(3))
+        for space in (hub, left, right):  # Or IPv6 would chatter on the link by itself.
+            space.run("sh", "-c", "echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6")
         run = start_run(rig, f"{mode}:z0", f"{mode}:z1", *flags, prefix=hub.prefix)
         for host, (space, device) in enumerate(((left, "z0"), (right, "z1")), 1):
             hub.ip(f"link set {device} netns {space.name}")
-            space.run("sh", "-c", f"echo 1 > /proc/sys/net/ipv6/conf/{device}/disable_ipv6")
             space.ip(f"address add 10.79.0.{host}/24 dev {device}")
             space.ip(f"link set {device} up")
         yield run, left, right

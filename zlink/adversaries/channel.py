@@ -141,9 +141,10 @@ def as_mask(targets: object, length: int) -> bitarray:
         raise AdversaryError(f"returned {targets!r:.60}, not a list of positions ([] for none)")
     mask = bitarray(length)
     most = 16 * length + 4096  # Repeats are fine, but an endless iterator must not hang the proxy.
-    for number, target in enumerate(islice(targets, most + 1)):
-        if number == most:
-            raise AdversaryError(f"returned over {most} positions for a burst of {length} bits")
+    positions = list(islice(targets, most + 1))
+    if len(positions) > most:
+        raise AdversaryError(f"returned over {most} positions for a burst of {length} bits")
+    for target in positions:
         if isinstance(target, bool) or not hasattr(target, "__index__"):
             raise AdversaryError(f"returned {target!r:.60} as a position, not a whole number")
         if not 0 <= operator.index(target) < length:
@@ -151,4 +152,6 @@ def as_mask(targets: object, length: int) -> bitarray:
                 f"returned the position {target}, but this burst has only 0 to {length - 1}"
             )
         mask[target] = 1
+    if len(positions) == length > 2 and not mask[2:].any():
+        raise AdversaryError("returned a 0 or 1 for each bit; return positions, or a bitarray mask")
     return mask

@@ -13,6 +13,7 @@ from bitarray import bitarray
 
 from zlink.adversaries.base import Adversary, Burst
 from zlink.codes.base import Code
+from zlink.errors import UsageError
 from zlink.options import Count, Positive, Probability, option
 
 _CHUNK = 4096
@@ -59,6 +60,11 @@ def natural_rate(code: Code) -> float:
     return 2 * code.t / (code.n + code.t)
 
 
+def _check_inside(name: str, use: int, code: Code) -> None:
+    if use >= code.n:
+        raise UsageError(f"{name}={use} would never strike: a block has the uses 0 to {code.n - 1}")
+
+
 class Noise(Adversary):
     @abstractmethod
     def chunks(self, burst: Burst) -> Iterator[bitarray]:
@@ -88,6 +94,9 @@ class BurstErrors(Noise):
     length: Count | None = option(None, "The uses in the run; by default enough for the budget.")
     start: Count | None = option(None, "Its first use; by default drawn for each block.")
 
+    def prepare(self, code: Code) -> None:
+        _check_inside("start", self.start or 0, code)
+
     def chunks(self, burst: Burst) -> Iterator[bitarray]:
         code = burst.code
         uses = code.bits if code.t is None else code.n  # Without a t, n is only a far-off cap.
@@ -105,6 +114,9 @@ class PeriodicErrors(Noise):
 
     period: Positive | None = option(None, "The spacing; by default enough for the budget.")
     phase: Count = option(0, "The first use struck.")
+
+    def prepare(self, code: Code) -> None:
+        _check_inside("phase", self.phase, code)
 
     def chunks(self, burst: Burst) -> Iterator[bitarray]:
         rate = natural_rate(burst.code)

@@ -18,6 +18,7 @@ Format = Literal["auto", "text", "words", "bytes", "packed"]
 _CLEAN, _ERROR = 0x7F, 0x81
 _BITS = bytes.maketrans(bytes([_CLEAN, _ERROR]), b"\0\1")
 _FRAME_FLAGS = b"\x20\x21"  # An erased and a good frame. In 16 bits, each comes beside 0x6B.
+_CONTAINERS = (b"\x93NUMPY", b"\x1f\x8b", b"PK\3\4", b"BZh", b"\xfd7zXZ", b"MATLAB", b"\x89HDF")
 _NOT_BITS = re.compile(r"[^01\s,;]")
 _COMMENT = re.compile(r"#.*")
 _PIECE = 4096
@@ -88,6 +89,11 @@ def _detect(data: bytes, name: str) -> Format:
             f"{name} is a G.191 frame-erasure pattern, which marks whole frames; "
             "zlink needs a bit-error pattern"
         )
+    if data.startswith(_CONTAINERS) or (_only(data, b"\0\1") and 1 in data):
+        raise UsageError(
+            f"{name} is ambiguous: it looks like an archive or a NumPy array; "
+            "save it as text of 0s and 1s, or add format=packed if it really is packed bits"
+        )
     for format in ("words", "bytes"):
         if _flags(data, format) is not None:
             return format
@@ -107,7 +113,7 @@ def _detect(data: bytes, name: str) -> Format:
 
 def _mostly(data: bytes, values: bytes) -> bool:
     """Whether `values` are common in `data`, leaving aside comments, spacing and padding."""
-    solid = re.sub(rb"#.*", b"", data).translate(None, b"\0\t\n\r ,;")
+    solid = re.sub(rb"#[^\r\n]*", b"", data).translate(None, b"\0\t\n\r ,;")
     return 2 * len(solid.translate(None, values)) < len(solid)
 
 

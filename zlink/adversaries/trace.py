@@ -15,6 +15,7 @@ from zlink.options import Count
 from zlink.version import VERSION
 
 FORMAT_VERSION = 1
+OPENING = b'{"event":"trace"'
 
 BitText = Annotated[str, Meta(pattern=r"\A[01]+\Z")]
 
@@ -132,7 +133,7 @@ def _check_version(text: str, name: str) -> None:
         head = {}
     if head.get("event") != "trace":
         raise UsageError(f"{name} is not a zlink trace; `zlink channel --trace FILE` writes one")
-    if head.get("version") != FORMAT_VERSION:
+    if isinstance(head.get("version"), int) and head["version"] != FORMAT_VERSION:
         raise UsageError(
             f"{name} is a trace of version {head.get('version')!r}, and this zlink reads "
             f"version {FORMAT_VERSION}; upgrade zlink"

@@ -107,7 +107,10 @@ def _recorded(
     else:
         raise UsageError(f"{path} was made with a code of your own; add --strategy script:FILE")
     story = lab.follow(code, found.sent, found.received)
-    if found.committed is False and not story.failure:
+    if found.false_echo:
+        cause = f"the channel corrupted the echo of the burst that ends at use {found.false_echo}"
+        story = story._replace(failure=cause)
+    elif found.committed is False and not story.failure:
         story = story._replace(failure="the sender did not commit what the receiver decoded")
     return code, story, {"session": found.session, **found.place._asdict()}
 

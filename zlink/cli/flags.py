@@ -7,8 +7,7 @@ from typing import Any, Literal, TypeVar
 import click
 
 from zlink.adversaries.catalog import describe
-from zlink.errors import UsageError
-from zlink.options import Option, options_of
+from zlink.options import Option, checked, options_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -60,10 +59,7 @@ def given_for(kind: type, raw: Mapping[str, Any]) -> Given:
             continue
         if isinstance(value, tuple) and (option.metavar or "").endswith(",..."):
             value = [item for given in value for item in given.split(",")]
-        try:
-            values[option.field] = option.convert(value)
-        except UsageError as error:
-            raise UsageError(str(error).replace(option.name, option.flag, 1)) from None
+        values[option.field] = checked(option.flag, option.hint, value)
     return values
 
 

@@ -1,12 +1,14 @@
 """`zlink plan`."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import click
+from msgspec import Meta
 
 from zlink.cli import output
 from zlink.cli.flags import flags_of, given_for, json_flag
+from zlink.codes.catalog import size_of
 from zlink.codes.choice import CodeChoice
 from zlink.codes.request import Progress, Request
 from zlink.errors import UsageError
@@ -22,7 +24,7 @@ class _Question(CodeChoice):
     epsilon: Probability | None = option(
         None, "The measured chance that a 1 falls: gives the t to use, or sizes rateless.", "E"
     )
-    retry_rate: Probability | None = option(
+    retry_rate: Annotated[float, Meta(ge=1e-100, le=1)] | None = option(
         None, f"With it, the share of blocks that may fail. [default: {_DEFAULT_RETRY_RATE}]", "R"
     )
 
@@ -41,7 +43,10 @@ def plan(compare: bool, as_json: bool, **raw: Any) -> None:
       zlink plan -n 4096 --epsilon 0.05 --retry-rate 1e-6
       zlink plan -n 1024 --tau 0.1 --compare
     """
-    question = _Question(**given_for(_Question, raw))
+    given = given_for(_Question, raw)
+    if compare:
+        _refuse_what_compare_ignores(given)
+    question = _Question(**given)
     with output.slow_work() as progress:
         choice, retries = _answer(question, progress)
         if compare:
@@ -62,7 +67,7 @@ def plan(compare: bool, as_json: bool, **raw: Any) -> None:
             [
                 ("code", output.code_line(code)),
                 (
-                    "guaranteed rate" if guaranteed else "average rate",
+                    "guaranteed rate" if guaranteed else "measured rate",
                     f"{sizing.rate:.4f} bits per use",
                 ),
                 ("share", f"{sizing.share:.1%} of {ideal}"),
@@ -86,19 +91,25 @@ def _answer(asked: _Question, progress: Progress) -> tuple[CodeChoice, float | N
         n, t = Request(*asked.block()).block()
         if not budgeted:
             tolerable = _DEFAULT_RETRY_RATE if asked.retry_rate is None else asked.retry_rate
-            t = advice.budget_for_noise(n, asked.epsilon, tolerable)
+            t = advice.budget_for_noise(asked.strategy, n, asked.epsilon, tolerable)
         elif asked.retry_rate is not None:
             raise UsageError("--retry-rate asks for the t to use; drop -t and --tau")
         return replace(asked, n=n, t=t, tau=None, epsilon=None), advice.retry_rate(
-            n, t, asked.epsilon
+            asked.strategy, n, t, asked.epsilon
         )
-    size = asked.size()
-    bits = asked.bits if size is None else (size - 1).bit_length()
-    if bits is None or (budgeted and asked.n is not None):
+    size = size_of(asked.size(), asked.bits)
+    if size is None or (budgeted and asked.n is not None):
         return asked, None
     if budgeted:
-        return advice.shortest_block(asked, bits, progress), None
-    return advice.largest_budget(asked, asked.block()[0], bits, progress), None
+        return advice.shortest_block(asked, size, progress), None
+    return advice.largest_budget(asked, asked.block()[0], size, progress), None
+
+
+def _refuse_what_compare_ignores(given: dict[str, Any]) -> None:
+    sized = "n" in given and ({"t", "tau", "epsilon"} & given.keys())
+    ignored = {"strategy", "delta", "p", "r", *(("bits", "messages") if sized else ())}
+    if clash := ignored & given.keys():
+        raise UsageError(f"--compare shows every strategy at its best; drop --{min(clash)}")
 
 
 def _show_comparison(n: int, t: int, rows: list[advice.Sizing], as_json: bool) -> None:

@@ -65,6 +65,7 @@ def stress(path: str | None, traces: str, as_json: bool, **raw: Any) -> int:
                 "cause": finding.cause,
                 "trace": finding.trace,
                 "replay": finding.replay,
+                "note": finding.note,
             }
             for finding in findings
         ]
@@ -92,6 +93,8 @@ def _show(entry: Entry, code: Code, seed: int, results: list[dict[str, Any]]) ->
     rows = [row | {"mean_rounds": f"{row['mean_rounds']:.1f}"} for row in results]
     output.print_table(list(_COLUMNS.values()), [[row[key] for key in _COLUMNS] for row in rows])
     for row in results:
+        if row["note"]:
+            click.echo(printable(f"{row['adversary']}: {row['note']}"))
         for unmet in row["unmet"]:
             click.echo(printable(f"FAILED against {row['adversary']}: {unmet}"))
         if row["trace"]:

@@ -16,6 +16,7 @@ from zlink.lab import extras, plots, results
 from zlink.lab import sweep as lab
 from zlink.lab.results import Format, ResultFile, Row, key_of
 from zlink.text import printable
+from zlink.version import VERSION
 
 _SUFFIXES: dict[str, Format] = {
     ".csv": "csv",
@@ -64,12 +65,16 @@ def sweep(
         plots.check(plot)
     grid = lab.Grid(**given_for(lab.Grid, raw))
     form = form or _SUFFIXES.get(Path(out or "").suffix.lower(), "csv")
-    file = ResultFile(out, form) if out else None
+    file = (
+        click.get_current_context().with_resource(closing(ResultFile(out, form))) if out else None
+    )
     earlier = file.rows if file else []
     seed = grid.seed if grid.seed is not None else earlier[-1]["seed"] if earlier else draw_seed()
-    points = {key_of(point.settings): point for point in lab.points(grid, seed)}
+    points = {key_of(point.settings): point for point in lab.points(grid, seed, _say)}
     done: dict[tuple[object, ...], Row | None] = {key_of(row): row for row in earlier}
     todo = [point for key, point in points.items() if key not in done]
+    if others := {row["version"] for row in earlier if key_of(row) in points} - {VERSION}:
+        _say(f"keeping rows that zlink {', '.join(sorted(map(str, others)))} measured")
     unprinted = [] if file or as_json else list(points)
     if file:
         file.rewrite(list(points))  # Drops a line that was cut short, before we add to it.
@@ -78,7 +83,7 @@ def sweep(
     _say(f"{len(todo)} of {len(points)} points to run, seed {seed}")
     bar = _bar(len(todo), drawn=not (unprinted and sys.stdout.isatty()))
     try:
-        with closing(lab.run(todo, workers, scheduler)) as finishing, bar as step:
+        with closing(lab.run(todo, workers, scheduler, _say)) as finishing, bar as step:
             for point, row in finishing:
                 name = _name(point.settings)
                 if isinstance(row, PlanError):

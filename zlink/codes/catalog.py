@@ -60,7 +60,7 @@ def plan(
     request = Request(
         _whole("n", n),
         _whole("t", t),
-        _size(_whole("messages", messages), _whole("bits", bits)),
+        size_of(_whole("messages", messages), _whole("bits", bits)),
         unchecked,
         options,
         progress or Request.progress,
@@ -76,7 +76,8 @@ def _whole(name: str, value: SupportsIndex | None) -> int | None:
         raise PlanError(f"{name} must be a whole number, not {value!r}") from None
 
 
-def _size(messages: int | None, bits: int | None) -> int | None:
+def size_of(messages: int | None, bits: int | None) -> int | None:
+    """The number of messages that was asked for in either way, if one was."""
     if bits is None:
         if messages is not None and not 1 <= messages <= 1 << MAX_BITS:
             raise PlanError(f"messages must be from 1 to 2^{MAX_BITS}, not {count(messages)}")

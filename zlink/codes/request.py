@@ -45,6 +45,6 @@ class Request:
             raise PlanError(
                 f"at n={self.n}, t={self.t} this code guarantees at most {count(most)} messages "
                 f"({most.bit_length() - 1} bits), not {count(self.messages)}; "
-                "ask for fewer, or for an unchecked code (--unchecked)"
+                "ask for fewer, or run it --unchecked"
             )
         return self.messages

@@ -14,9 +14,10 @@ from zlink.userscript import UserScript
 
 class ScriptCode(Scheme):
     def __init__(self, request: Request, name: str, source: bytes) -> None:
-        self._script = UserScript(name, source)
+        # Each end runs a copy of its own, so that no global can carry the message across.
+        self._script, self._far_script = UserScript(name, source), UserScript(name, source)
         self._encode = self._script.function("encode(n, t, message, received)")
-        self._decode = self._script.function("decode(n, t, received)")
+        self._decode = self._far_script.function("decode(n, t, received)")
         self._digest = hashlib.sha256(source).hexdigest()
         n, t = request.block()
         messages = self._script.function("messages(n, t)")
@@ -34,10 +35,12 @@ class ScriptCode(Scheme):
             bit = _whole(self._encode(self.n, self.t, message, received))
             if bit not in (0, 1):
                 raise UsageError("must return 0 or 1")
+            if bit != self._encode(self.n, self.t, message, received):
+                raise UsageError("gave two answers to one question; it must depend on nothing else")
         return bit
 
     def guess(self, received: tuple[int, ...]) -> int | None:
-        with self._script.blamed(UsageError, self._decode):
+        with self._far_script.blamed(UsageError, self._decode):
             message = self._decode(self.n, self.t, received)
             return None if message is None else _whole(message)
 

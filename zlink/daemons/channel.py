@@ -4,9 +4,9 @@ import signal
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import structlog
-import trio
 
 from zlink import disk
 from zlink.adversaries import catalog, trace
@@ -18,7 +18,7 @@ from zlink.daemons.server import ReportedError, Server
 from zlink.daemons.settings import ChannelSettings
 from zlink.errors import LinkLostError, UsageError
 from zlink.link import network
-from zlink.link.link import PLANNERS, hear_terms, offer, plan_terms
+from zlink.link.link import hear_terms, offer, planning
 from zlink.link.network import Address
 from zlink.link.proxy import run_relay
 from zlink.link.tasks import open_tasks
@@ -26,6 +26,7 @@ from zlink.link.wire import Wire, open_wire
 from zlink.protocol.frames import MAX_TEXT, Accept, Open
 from zlink.protocol.relay import Relay
 from zlink.protocol.tally import ChannelTally
+from zlink.protocol.terms import code_of
 from zlink.text import printable
 
 log = structlog.get_logger()
@@ -63,8 +64,8 @@ class Proxy(Server):
         if spec.name == "script":
             timed = _Timed(self.channel.adversary, settings.timeout / 2)
             self.channel = replace(self.channel, adversary=timed)
-        if settings.trace and spec.file and disk.same_file(settings.trace, spec.file):
-            raise UsageError(f"the trace would overwrite {spec.file}; give --trace another name")
+        if settings.trace:
+            disk.check_trace_target(settings.trace, [spec.file])
         self._relays: set[Relay] = set()
         self._trace: disk.TraceWriter | None = None
         self._receiver_down = False
@@ -104,7 +105,9 @@ class Proxy(Server):
             try:
                 with self.ledger.counting(forward, reverse):
                     spec = printable(self._spec)[:MAX_TEXT]
-                    await wire.send(Accept(answer.endpoint, spec, self.channel.seed))
+                    await wire.send(
+                        Accept(answer.endpoint, spec, self.channel.seed, answer.features)
+                    )
                     await run_relay(relay, wire, far, self._settings)
             finally:
                 self._relays.remove(relay)
@@ -131,16 +134,14 @@ class Proxy(Server):
     async def _agree(self, far: Wire, terms: Open) -> tuple[Code, Accept]:
         """Plan the code here while the receiver does so there."""
 
-        async def plan() -> None:
-            code = await plan_terms(terms)
-            await trio.to_thread.run_sync(
-                self.channel.prepare, code, abandon_on_cancel=True, limiter=PLANNERS
-            )
+        def plan() -> None:
+            code = code_of(terms)
+            self.channel.prepare(code)
             planned.append(code)
 
         planned: list[Code] = []
         async with open_tasks(wait=True) as tasks:
-            tasks.start_soon(plan)
+            tasks.start_soon(planning, plan)
             answer = await offer(far, terms)
         return planned[0], answer
 
@@ -153,7 +154,7 @@ class Proxy(Server):
             )
         channel = replace(self.channel, adversary=catalog.build(parsed))
         for code in [relay.code for relay in self._relays]:
-            await trio.to_thread.run_sync(channel.prepare, code, limiter=PLANNERS)
+            await planning(partial(channel.prepare, code))
         self.channel, self._spec = channel, str(parsed)
         for relay in self._relays:
             relay.channel = channel

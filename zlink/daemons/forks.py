@@ -5,9 +5,10 @@ import os
 import signal
 import threading
 import time
-from multiprocessing.process import BaseProcess
 
 FORK = multiprocessing.get_context("fork")
+
+_POLL = 0.1
 
 STOP_TIME = 2.0
 """How long a child has to stop by itself."""
@@ -16,10 +17,13 @@ STOP_TIME = 2.0
 def follow_parent() -> None:
     """In a child: stop when the parent is gone. A thread does so even if we are stuck."""
 
-    def watch(parent: BaseProcess) -> None:
-        parent.join()
+    def watch(parent: int | None) -> None:
+        # Not the parent's sentinel: a sibling that was forked later holds that pipe open too.
+        while os.getppid() == parent:
+            time.sleep(_POLL)
         os.kill(os.getpid(), signal.SIGTERM)
         time.sleep(STOP_TIME)
         os._exit(1)
 
-    threading.Thread(target=watch, args=[multiprocessing.parent_process()], daemon=True).start()
+    parent = multiprocessing.parent_process()
+    threading.Thread(target=watch, args=[parent and parent.pid], daemon=True).start()

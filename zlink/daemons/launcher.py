@@ -20,6 +20,7 @@ from zlink.daemons.daemon import Daemon
 from zlink.daemons.forks import FORK, STOP_TIME, follow_parent
 from zlink.daemons.receiver import Receiver
 from zlink.daemons.sender import Sender
+from zlink.disk import check_trace_target
 from zlink.errors import LinkError, UsageError
 from zlink.link import network
 from zlink.link.network import LOOPBACK, Address
@@ -49,6 +50,8 @@ def launch(
         budget = channel.suited_to(sender.code).budget
         proxy = Proxy(replace(channel, listen=to_proxy, connect=to_receiver, budget=budget))
         receiver.socket, proxy.socket = far, near
+        if channel.trace:
+            check_trace_target(channel.trace, sending.files)
         source, sink = sender.endpoint, receiver.endpoint
         check_pair(source.name, source.carries, sink.name, sink.carries)
         if as_json and (sink.name == "stdio" or (source.name, sink.name) == ("stdio", "tcp")):

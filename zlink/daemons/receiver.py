@@ -8,7 +8,7 @@ from zlink.daemons.daemon import Status, run_endpoint
 from zlink.daemons.server import Server
 from zlink.daemons.settings import ReceiverSettings
 from zlink.endpoints import catalog
-from zlink.link.link import answer
+from zlink.link.link import take_up
 from zlink.link.tasks import open_tasks
 from zlink.link.wire import Wire
 
@@ -26,7 +26,7 @@ class Receiver(Server):
             overwrite=settings.overwrite,
             queue=settings.queue,
         )
-        self.faults = self.endpoint.flow.faults
+        self.faults = self.endpoint.meter.faults
         self._to = settings.to
 
     async def work(self, ready: Callable[[], None]) -> None:
@@ -35,7 +35,7 @@ class Receiver(Server):
             await self.endpoint.finished.wait()
 
     async def session(self, wire: Wire) -> None:
-        end = await answer(wire, self.hop.timeout, self.endpoint.name, self.endpoint.carries)
+        end = await take_up(wire, self.hop.timeout, self.endpoint.name, self.endpoint.carries)
         code = end.code
         log.info("session_started", strategy=code.strategy, n=code.n, t=code.t, bits=code.bits)
         with self.ledger.counting(end.received, end.sent):
@@ -43,12 +43,11 @@ class Receiver(Server):
         log.info("session_ended", blocks=end.received.blocks, errors=end.received.errors)
 
     def stopped_early(self) -> None:
-        if self.endpoint.finite and self.endpoint.resumable:
-            self.faults.append("stopped before any stream had come")
+        self.endpoint.stopped_early()
 
     def status(self) -> Status:
-        flow = self.endpoint.flow
+        meter = self.endpoint.meter
         status = super().status()
-        status["reverse"]["payload_bytes"] = flow.sent_bytes
-        moved = {"payload_bytes": flow.received_bytes, "queue_drops": flow.queue_drops}
+        status["reverse"]["payload_bytes"] = meter.sent_bytes
+        moved = {"payload_bytes": meter.received_bytes, "queue_drops": meter.queue_drops}
         return status | moved | self.endpoint.report()

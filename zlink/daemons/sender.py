@@ -16,7 +16,7 @@ from zlink.link import network
 from zlink.link.link import End, offer
 from zlink.link.network import Address
 from zlink.link.tasks import open_tasks
-from zlink.link.wire import open_wire
+from zlink.link.wire import Wire, open_wire
 from zlink.protocol.frames import Accept
 from zlink.protocol.terms import propose
 from zlink.theory.bounds import lower_bound
@@ -25,6 +25,10 @@ log = structlog.get_logger()
 
 FIRST_PAUSE = 0.05
 LONGEST_PAUSE = 1.0
+
+
+class _OutOfTimeError(LinkLostError):
+    """Our own patience ran out midway, which says less than any earlier cause."""
 
 
 class Sender(Daemon):
@@ -42,7 +46,7 @@ class Sender(Daemon):
             queue=settings.queue,
             stdout_is_taken=as_json,
         )
-        self.faults = endpoint.flow.faults
+        self.faults = endpoint.meter.faults
         self.code = settings.plan(progress)
         self._terms = propose(
             self.code,
@@ -56,6 +60,8 @@ class Sender(Daemon):
         self._answer = Accept("")
         self._down: str | None = None
         """Why the link is down, from when that is logged until it is up again."""
+        self._up_since: float | None = None
+        """When the latest session got past its handshake, if it did."""
         self._began: float | None = None
         self._ended: float | None = None
 
@@ -67,75 +73,80 @@ class Sender(Daemon):
             await self._persist()
 
     async def _persist(self) -> None:
-        """Session after session, until the work is done or the link has been down too long."""
-        deadline, pause = trio.current_time() + self._patience, FIRST_PAUSE
-        while not self.endpoint.finished.is_set():
-            before = self.ledger.totals()[0].blocks
+        """Session after session, until the work is done or the link has been down too long.
+
+        Time down adds up until the work gets further than ever, so a link that keeps dying at
+        the same place is given up too.
+        """
+        left, pause, furthest = self._patience, FIRST_PAUSE, 0
+        while True:
+            began, self._up_since = trio.current_time(), None
             try:
-                with trio.move_on_at(deadline) as waiting:
-                    await self._session(waiting)
+                await self._session(left)
+                return
             except LinkLostError as error:
                 if self.endpoint.finished.is_set():
                     return
-                if not self.endpoint.resumable:
+                if self._up_since is not None and not self.endpoint.resumable:
                     raise LinkError(f"the stream was cut: {error}") from None
                 if self._down is None:
                     log.warning("link_down", cause=str(error), action="trying again")
-                self._down = str(error)
-            # A link that only ever gets as far as the handshake counts as down for work that waits.
-            was_up = waiting.deadline == math.inf
-            if self.ledger.totals()[0].blocks > before or (was_up and not self.endpoint.finite):
-                deadline, pause = trio.current_time() + self._patience, FIRST_PAUSE
-            if self.endpoint.finished.is_set():
-                return
-            await trio.sleep_until(min(deadline, trio.current_time() + pause))
-            pause = min(2 * pause, LONGEST_PAUSE)
-            if trio.current_time() >= deadline:
-                cause = self._down or "the handshake got no answer"
-                raise LinkError(f"gave up after {self._patience:g} s (--give-up): {cause}")
+                if self._down is None or not isinstance(error, _OutOfTimeError):
+                    self._down = str(error)
+            left -= (self._up_since or trio.current_time()) - began
+            done = self.endpoint.progress()[0]
+            if self._up_since is not None and (done > furthest or not self.endpoint.finite):
+                left, pause, furthest = self._patience, FIRST_PAUSE, done
+            await trio.sleep(max(0, min(pause, left)))
+            left, pause = left - pause, min(2 * pause, LONGEST_PAUSE)
+            if left <= 0:
+                raise LinkError(f"gave up after {self._patience:g} s (--give-up): {self._down}")
 
-    async def _session(self, waiting: trio.CancelScope) -> None:
-        stream = await network.dial(self._channel, "the channel", self.hop.timeout)
-        async with open_wire(stream, self.hop, dialing=True) as wire:
-            self._answer = answer = await offer(wire, self._terms)
-            waiting.deadline, self._down = math.inf, None
-            self._began = self._began or time.monotonic()
-            log.info(
-                "link_up",
-                address=str(self._channel),
-                bits=self.code.bits,
-                adversary=answer.adversary,
-                seed=answer.seed,
-            )
-            if wire.peer != "channel":
-                log.warning("no_channel", cause="this is the receiver itself, so no 1 will fall")
-            end = End(wire, self.code, self._terms, answer, opener=True)
+    async def _session(self, time_to_connect: float) -> None:
+        """Returns once the work is done."""
+        with trio.move_on_after(time_to_connect) as connecting:
+            stream = await network.dial(self._channel, "the channel", self.hop.timeout)
+            async with open_wire(stream, self.hop, dialing=True) as wire:
+                self._answer = await offer(wire, self._terms)
+                connecting.deadline = math.inf
+                await self._use(wire)
+            return
+        raise _OutOfTimeError("the handshake got no answer")
 
-            async def miss_peer() -> None:
-                await end.wait_ended()
-                if not self.endpoint.finite:
-                    raise LinkLostError("the receiver closed the link")
+    async def _use(self, wire: Wire) -> None:
+        self._up_since, self._down = trio.current_time(), None
+        self._began = self._began or time.monotonic()
+        channel = {"adversary": self._answer.adversary, "seed": self._answer.seed}
+        log.info("link_up", address=str(self._channel), bits=self.code.bits, **channel)
+        if wire.peer != "channel":
+            log.warning("no_channel", cause="this is the receiver itself, so no 1 will fall")
+        end = End(wire, self.code, self._terms, opener=True)
 
-            with self.ledger.counting(end.sent, end.received):
-                async with open_tasks() as tasks:
+        async def miss_peer() -> None:
+            await end.wait_ended()
+            raise LinkLostError("the receiver closed the link")
+
+        with self.ledger.counting(end.sent, end.received):
+            async with open_tasks() as tasks:
+                if not self.endpoint.finite:  # Finite work reads on, to what came before a goodbye.
                     tasks.start_soon(miss_peer)
-                    await run_endpoint(self.endpoint, end)
-            if self.endpoint.finished.is_set():
-                self._ended = time.monotonic()
+                await run_endpoint(self.endpoint, end)
+        if not self.endpoint.finished.is_set():
+            raise LinkLostError("the receiver closed the link")
+        self._ended = time.monotonic()
 
     def stopped_early(self) -> None:
-        if self.endpoint.finite and not self.endpoint.finished.is_set():
-            self.faults.append("stopped before the receiver had confirmed everything")
+        self.endpoint.stopped_early()
 
     def status(self) -> Status:
-        code, flow = self.code, self.endpoint.flow
+        code, meter = self.code, self.endpoint.meter
         status = super().status()
-        status["reverse"]["payload_bytes"] = flow.received_bytes
+        status["reverse"]["payload_bytes"] = meter.received_bytes
         seconds = (self._ended or time.monotonic()) - self._began if self._began else 0.0
         uses = status["channel_uses"]
         return status | {
-            "payload_bytes": flow.sent_bytes,
-            "queue_drops": flow.queue_drops,
+            "payload_bytes": meter.sent_bytes,
+            "queue_drops": meter.queue_drops,
             "seconds": round(seconds, 4),
             "strategy": code.strategy,
             "n": code.n,
@@ -147,6 +158,6 @@ class Sender(Daemon):
             "guaranteed_rate": None if code.t is None else code.bits / code.n,
             "achieved_rate": status["blocks"] * code.bits / uses if uses else None,
             "theorem_rate": None if code.t is None else lower_bound(code.t / code.n),
-            "goodput": 8 * flow.sent_bytes / seconds if seconds else None,
+            "goodput": 8 * meter.sent_bytes / seconds if seconds else None,
             **self.endpoint.report(),
         }

@@ -55,8 +55,9 @@ class Server(Daemon):
         peer = network.peer_of(stream)
         if len(self._strangers) == MAX_STRANGERS:
             self._strangers.pop(next(iter(self._strangers))).cancel()
+        self._strangers[number] = until_pushed_out = trio.CancelScope()
         try:
-            with trio.CancelScope() as self._strangers[number]:
+            with until_pushed_out:
                 async with open_wire(stream, self.hop, dialing=False) as wire:
                     self._strangers.pop(number, None)
                     if not self._slots.available_tokens:

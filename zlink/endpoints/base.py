@@ -13,7 +13,7 @@ from zlink.protocol.frames import Cargo
 
 
 @dataclass
-class Flow:
+class Meter:
     """What an endpoint has moved, over all its sessions."""
 
     sent_bytes: int = 0
@@ -32,11 +32,11 @@ class Endpoint(ABC):
     carries: Cargo
     finite: ClassVar[bool] = False
     """Whether the work comes to an end, so that a daemon stopped before then has failed."""
-    resumable = True
+    resumable: ClassVar[bool] = True
     """Whether a new session can take over from one that was lost."""
 
     def __init__(self) -> None:
-        self.flow = Flow()
+        self.meter = Meter()
         self.address: str | None = None
         """Where users reach it, once it is open, if it has such a place."""
         self.finished = trio.Event()
@@ -54,9 +54,14 @@ class Endpoint(ABC):
         cancelled, whoever is on the outside must see a break, and never a clean end.
         """
 
+    def stopped_early(self) -> None:
+        """A signal is ending the daemon."""
+        if self.finite and not self.finished.is_set():
+            self.meter.faults.append("stopped before the receiver had confirmed everything")
+
     def progress(self) -> tuple[int, int | None]:
         """The bytes done, and the bytes in all if that is known."""
-        return self.flow.sent_bytes, None
+        return self.meter.sent_bytes, None
 
     def report(self) -> dict[str, object]:
         """What this kind of endpoint adds to the daemon's status."""

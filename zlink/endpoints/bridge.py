@@ -5,7 +5,7 @@ from typing import Protocol
 
 import trio
 
-from zlink.endpoints.base import Flow
+from zlink.endpoints.base import Meter
 from zlink.link.port import BrokenLaneError, Port
 from zlink.link.tasks import open_tasks
 from zlink.protocol.records import MAX_DATA
@@ -22,7 +22,7 @@ class Outside(Protocol):
     async def send_eof(self) -> None: ...
 
 
-async def bridge(outside: Outside, port: Port, flow: Flow) -> bool:
+async def bridge(outside: Outside, port: Port, meter: Meter) -> bool:
     """Copy both ways until the peer's side has ended cleanly, and ours has too or is unwanted.
 
     Returns whether ours ended too. Raises `trio.BrokenResourceError` if either side was cut.
@@ -33,8 +33,8 @@ async def bridge(outside: Outside, port: Port, flow: Flow) -> bool:
         with suppress(BrokenLaneError):  # That is for `watch` to judge.
             while data := await outside.receive_some(MAX_DATA):
                 await port.send(bytes(data))
-                flow.sent_bytes += len(data)
-            await port.wait_writable(0)
+                meter.sent_bytes += len(data)
+            port.check_sending()
             port.half_close()
             inward_done.set()
             over.set()
@@ -42,7 +42,7 @@ async def bridge(outside: Outside, port: Port, flow: Flow) -> bool:
     async def outward() -> None:
         while record := await port.receive():
             await outside.send_all(record.data)
-            flow.received_bytes += len(record.data)
+            meter.received_bytes += len(record.data)
         await outside.send_eof()
         outward_done.set()
 
@@ -61,6 +61,8 @@ async def bridge(outside: Outside, port: Port, flow: Flow) -> bool:
                 tasks.start_soon(task)
             await over.wait()
             await outward_done.wait()
-    finally:
-        port.close("its far end broke")
+    except BaseException as error:
+        port.close(str(error) or "what the other end was joined to broke")
+        raise
+    port.close()
     return inward_done.is_set()

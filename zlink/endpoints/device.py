@@ -14,7 +14,7 @@ import trio
 
 from zlink.disk import reason
 from zlink.endpoints.base import Endpoint
-from zlink.endpoints.packets import BATCH, FairQueue, drain, feed
+from zlink.endpoints.packets import BATCH, FairQueue, drain, feed, itself
 from zlink.errors import LinkError, UsageError
 from zlink.link.link import End
 from zlink.link.port import MAX_DATAGRAM
@@ -40,7 +40,7 @@ class Device(Endpoint):
         self.name = mode
         self.carries = "ip" if mode == "tun" else "ethernet"
         self._device = device
-        self._queue = FairQueue[bytes](queue or DEFAULT_QUEUE, self.flow)
+        self._queue = FairQueue[bytes](queue or DEFAULT_QUEUE, self.meter)
         self._holder = trio.CancelScope()
         if sys.platform != "linux":
             raise UsageError(f"{self.name} devices need Linux; tcp:// and udp:// work anywhere")
@@ -61,14 +61,14 @@ class Device(Endpoint):
             os.close(self._descriptor)
 
     async def serve(self, end: End) -> None:
-        port = end.open() if end.opener else await end.accept()
+        port = await (end.open() if end.opener else end.accept())
         if port is None:
             return
         self._holder.cancel()
         with trio.CancelScope() as self._holder:
             async with open_tasks() as tasks:
-                tasks.start_soon(feed, self._queue, lambda _: port, self.flow)
-                await drain(port, lambda packet: os.write(self._descriptor, packet), self.flow)
+                tasks.start_soon(feed, self._queue, lambda _: itself(port), self.meter)
+                await drain(port, lambda packet: os.write(self._descriptor, packet), self.meter)
             await end.wait_ended()
             return
         raise LinkError("another sender has taken over the device")

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from io import BufferedReader
 
 import structlog
-import trio
 from trio.to_thread import run_sync
 
 from zlink.disk import explained, reason
@@ -25,7 +24,6 @@ log = structlog.get_logger()
 
 _READ = 8 * MAX_DATA
 _HASH = 1 << 20
-_UNCONFIRMED = 64
 _CHANGED = "it changed while it was being read; send it again once nothing is writing to it"
 
 
@@ -103,22 +101,17 @@ class Files(Endpoint):
         return {"files": entries}
 
     async def serve(self, end: End) -> None:
-        slots = trio.Semaphore(_UNCONFIRMED)
-
         async def conclude(file: _File, port: Port, reply: Reply | None) -> None:
             self._conclude(file, reply or await _hear(port))
-            await port.receive()  # The half-close, so that the counts of the way back are whole.
-            slots.release()
+            await port.wait_closed()  # So that the counts of the way back are whole.
 
         while pending := [file for file in self._files if file.status == "pending"]:
             async with open_tasks(wait=True) as tasks:
                 for file in pending:
-                    await slots.acquire()
                     try:
                         tasks.start_soon(conclude, file, *await self._send(end, file))
                     except OSError as error:
                         self._fail(file, reason(error))
-                        slots.release()
         self.finished.set()
 
     async def _send(self, end: End, file: _File) -> tuple[Port, Reply | None]:
@@ -127,7 +120,7 @@ class Files(Endpoint):
             await self._hash(file, reader)
             lead = 0 if file.offers else lead_of(file.size)  # A second offer is likely to resume.
             file.offers += 1
-            port = end.open(frames.pack(Offer(file.name, file.size, file.sha256, lead)))
+            port = await end.open(frames.pack(Offer(file.name, file.size, file.sha256, lead)))
             try:
                 reply = None
                 await self._copy(file, reader, port, range(lead), until_news=False)
@@ -173,7 +166,7 @@ class Files(Endpoint):
                 piece = chunk[start : start + MAX_DATA]
                 await port.send(piece)
                 file.position += len(piece)
-                self.flow.sent_bytes += len(piece)
+                self.meter.sent_bytes += len(piece)
 
     def _conclude(self, file: _File, reply: Reply) -> None:
         match reply.status:
@@ -198,7 +191,7 @@ class Files(Endpoint):
 
     def _fail(self, file: _File, cause: str) -> None:
         file.status = "failed"
-        self.flow.faults.append(f"{file.path} was not delivered: {cause}")
+        self.meter.faults.append(f"{file.path} was not delivered: {cause}")
         log.error("file_failed", file=file.path, cause=cause)
 
 

@@ -54,11 +54,11 @@ class Folder(Endpoint):
                 reply = await self._take(port, offer)
                 self._log(name, offer, reply)
                 await port.send(frames.pack(reply), Kind.REPLY)
-                port.half_close()
                 while await port.receive():  # What was under way when we refused it.
                     pass
             except BrokenLaneError as error:
                 log.warning("file_interrupted", file=name, cause=str(error))
+            port.close()
 
     def report(self) -> dict[str, object]:
         return {"files_stored": self._stored}
@@ -100,7 +100,7 @@ class Folder(Endpoint):
             yield partial
         finally:
             with suppress(OSError), closing(partial):
-                if port.was_reset:  # The sender has given up on this version of the file.
+                if port.peer_closed:  # The sender has given up on this version of the file.
                     partial.discard()
 
     async def _fill(self, port: Port, offer: Offer, partial: store.Partial) -> None:
@@ -118,7 +118,7 @@ class Folder(Endpoint):
             if record.kind is not Kind.DATA or stored > offer.size:
                 raise ProtocolError("a file's records do not match its offer")
             await run_sync(partial.append, data)
-            self.flow.received_bytes += len(data)
+            self.meter.received_bytes += len(data)
 
     def _log(self, name: str, offer: Offer, reply: Reply) -> None:
         if reply.status in ("stored", "present"):

@@ -1,12 +1,12 @@
 """The short queue before a link, and the two loops that every packet endpoint runs."""
 
 from collections import OrderedDict, deque
-from collections.abc import Callable, Hashable
+from collections.abc import Awaitable, Callable, Hashable
 from typing import Generic, TypeVar
 
 import trio
 
-from zlink.endpoints.base import Flow
+from zlink.endpoints.base import Meter
 from zlink.link.port import Port
 from zlink.link.tasks import Signal
 from zlink.protocol.records import Kind
@@ -25,10 +25,10 @@ class FairQueue(Generic[K]):
     So a bulk flow neither delays a ping nor pushes it out. Within a flow, order is kept.
     """
 
-    def __init__(self, limit: int, flow: Flow) -> None:
+    def __init__(self, limit: int, meter: Meter) -> None:
         """`limit` is in bytes. One packet always fits, however large."""
         self._limit = limit
-        self._flow = flow
+        self._meter = meter
         self._queues = OrderedDict[K, deque[bytes]]()
         self._held: dict[K, int] = {}
         self._total = 0
@@ -42,7 +42,7 @@ class FairQueue(Generic[K]):
         self._count(key, len(packet) + _PER_PACKET)
         while self._total > max(self._limit, len(packet) + _PER_PACKET):
             self._pop(max(self._held, key=self._held.__getitem__))
-            self._flow.queue_drops += 1
+            self._meter.queue_drops += 1
         self._arrived.fire()
 
     async def get(self) -> tuple[K, bytes]:
@@ -64,29 +64,34 @@ class FairQueue(Generic[K]):
         self._total += size
 
 
-async def feed(queue: FairQueue[K], port_for: Callable[[K], Port], flow: Flow) -> None:
+async def feed(queue: FairQueue[K], port_for: Callable[[K], Awaitable[Port]], meter: Meter) -> None:
     """Move packets from the queue to the link, for ever. One whose lane has ended is dropped."""
     while True:
         key, packet = await queue.get()
         try:
-            port = port_for(key)
+            port = await port_for(key)
             await port.send(packet, Kind.DATAGRAM)
-            await port.wait_writable(0)  # Choose the next one late, since a ping may yet come.
-            flow.sent_bytes += len(packet)
+            await port.wait_turn()  # Choose the next one late, since a ping may yet come.
+            meter.sent_bytes += len(packet)
         except (trio.BrokenResourceError, trio.ClosedResourceError):
-            flow.queue_drops += 1
+            meter.queue_drops += 1
 
 
-async def drain(port: Port, write: Callable[[bytes], object], flow: Flow) -> None:
+async def itself(port: Port) -> Port:
+    """The `port_for` of a queue whose keys are ports."""
+    return port
+
+
+async def drain(port: Port, write: Callable[[bytes], object], meter: Meter) -> None:
     """Hand packets from the link to the system, until the lane ends. `write` must not block."""
     try:
         while (packet := await port.receive_datagram()) is not None:
             try:
                 write(packet)
             except OSError:
-                flow.queue_drops += 1
+                meter.queue_drops += 1
             else:
-                flow.received_bytes += len(packet)
+                meter.received_bytes += len(packet)
     except (trio.BrokenResourceError, trio.ClosedResourceError):
         pass  # Packets promise no clean end.
     finally:

@@ -9,7 +9,7 @@ from typing import TypeVar
 import trio
 
 from zlink.disk import reason
-from zlink.endpoints.base import Endpoint, Flow
+from zlink.endpoints.base import Endpoint, Meter
 from zlink.endpoints.bridge import Outside, bridge
 from zlink.errors import LinkError, UsageError
 from zlink.link.link import End
@@ -73,19 +73,28 @@ class _OutputOnly(_Streams):
         self._complete.set()
 
 
-class _Stdio(Endpoint):
-    name = "stdio"
-    carries = "stream"
-    finite = True
+class _InputOnly(_Streams):
+    async def send_all(self, data: bytes) -> None:
+        raise UsageError("the far end's replies and --json would share stdout; drop --json")
+
+    async def send_eof(self) -> None:
+        await trio.lowlevel.checkpoint()
 
 
-async def _carry(outside: Outside, port: Port, flow: Flow) -> bool:
+async def _carry(outside: Outside, port: Port, meter: Meter) -> bool:
     try:
-        return await bridge(outside, port, flow)
+        return await bridge(outside, port, meter)
     except LinkError:
         raise
     except trio.BrokenResourceError as error:
         raise LinkError(str(error)) from error
+
+
+class _Stdio(Endpoint):
+    name = "stdio"
+    carries = "stream"
+    finite = True
+    resumable = False
 
 
 class StandardInput(_Stdio):
@@ -93,41 +102,46 @@ class StandardInput(_Stdio):
 
     def __init__(self, stdout_is_taken: bool) -> None:
         super().__init__()
-        self._stdout_is_taken = stdout_is_taken
+        self._streams = _InputOnly() if stdout_is_taken else _Streams()
 
     async def serve(self, end: End) -> None:
-        if self._stdout_is_taken and end.answer.endpoint == "tcp":
-            raise UsageError("the server's replies and --json would share stdout; drop --json")
-        self.resumable = False
-        if not await _carry(_Streams(), end.open(), self.flow):
-            raise LinkError("the far end closed the stream before standard input was all sent")
+        port = await end.open()
+        sent_all = await _carry(self._streams, port, self.meter)
+        if (why := await port.wait_closed()) or not sent_all:
+            raise LinkError(f"the stream was cut: {why or 'the other end closed it'}")
         self.finished.set()
 
 
 class StandardOutput(_Stdio):
     """Takes one stream, and is then finished."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._taken = False
+
     async def serve(self, end: End) -> None:
         async with open_tasks(wait=True) as tasks:
             while port := await end.accept():
-                if self.resumable:
-                    self.resumable = False
-                    tasks.start_soon(self._take, end, port)
-                else:
+                if self._taken:
                     port.close("the receiver's standard output already has its one stream")
+                else:
+                    self._taken = True
+                    tasks.start_soon(self._take, end, port)
+
+    def stopped_early(self) -> None:
+        if not self._taken:
+            self.meter.faults.append("stopped before any stream had come")
 
     async def _take(self, end: End, port: Port) -> None:
-        fault: str | None = "the link went down"
         try:
-            await _carry(_OutputOnly(), port, self.flow)
-            fault = None
+            await _carry(_OutputOnly(), port, self.meter)
+        except BaseException as error:
+            cause = error if isinstance(error, LinkError) else "the link went down"
+            self.meter.faults.append(f"the output is incomplete: {cause}")
+            raise
+        else:
             await end.settle()
             with trio.move_on_after(_PARTING):
                 await end.wait_ended()
-        except LinkError as error:
-            fault = fault and str(error)
-            raise
         finally:
-            if fault:
-                self.flow.faults.append(f"the output is incomplete: {fault}")
             self.finished.set()

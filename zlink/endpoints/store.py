@@ -1,4 +1,4 @@
-"""The receiver's folder. Every call here blocks on the disk, and may raise `OSError`.
+"""The receiver's folder. Calls may raise `OSError`, and those that move data belong in a thread.
 
 A file grows under a hidden name, beside a note that says what it will be. Both are named after
 the final name alone, so one lock keeps two senders of that name apart.
@@ -61,6 +61,10 @@ class Partial:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             # Whoever had the lock may have given the file its final name since we opened it.
             if not self._path.exists() or self._path.lstat().st_ino != os.fstat(descriptor).st_ino:
+                raise BlockingIOError
+            # A kill in the middle of `finish` leaves this as a second name of a delivered file.
+            if os.fstat(descriptor).st_nlink > 1:
+                self.discard()
                 raise BlockingIOError
         except OSError:
             self._file.close()

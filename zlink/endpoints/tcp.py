@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, suppress
 import structlog
 import trio
 
-from zlink.endpoints.base import Endpoint, Flow
+from zlink.endpoints.base import Endpoint, Meter
 from zlink.endpoints.bridge import bridge
 from zlink.errors import LinkLostError
 from zlink.link import network
@@ -16,9 +16,11 @@ from zlink.link.link import End
 from zlink.link.network import Address
 from zlink.link.port import Port
 from zlink.link.tasks import open_tasks
-from zlink.protocol.lanes import MAX_LANES
 
 log = structlog.get_logger()
+
+_DRAIN_TIME = 60.0
+"""How long after the sender's goodbye a server may take to read what is left for it."""
 
 
 class TcpListener(Endpoint):
@@ -40,18 +42,16 @@ class TcpListener(Endpoint):
 
     async def serve(self, end: End) -> None:
         """Clients that come while there is no session, or no free lane, wait in the backlog."""
-        lanes = trio.Semaphore(MAX_LANES)
-
-        async def carry(stream: trio.SocketStream) -> None:
-            with stream.socket:
-                _reset_on_close(stream, True)
-                await _carry(stream, end.open(), self.flow)
-            lanes.release()
-
         async with open_tasks() as tasks:
             while True:
-                await lanes.acquire()
-                tasks.start_soon(carry, await self._listener.accept())
+                stream = await self._listener.accept()
+                _reset_on_close(stream, True)
+                try:
+                    port = await end.open()
+                except BaseException:
+                    stream.socket.close()
+                    raise
+                tasks.start_soon(_carry, stream, port, self.meter)
 
 
 class TcpDialer(Endpoint):
@@ -67,6 +67,7 @@ class TcpDialer(Endpoint):
         async with open_tasks(wait=True) as tasks:
             while port := await end.accept():
                 tasks.start_soon(self._connect, port)
+            tasks.cancel_scope.relative_deadline = _DRAIN_TIME
 
     async def _connect(self, port: Port) -> None:
         try:
@@ -75,19 +76,19 @@ class TcpDialer(Endpoint):
             log.warning("connection_failed", cause=str(error))
             port.close(str(error))
             return
-        with stream.socket:
-            _reset_on_close(stream, True)
-            await _carry(stream, port, self.flow)
+        _reset_on_close(stream, True)
+        await _carry(stream, port, self.meter)
 
 
-async def _carry(stream: trio.SocketStream, port: Port, flow: Flow) -> None:
+async def _carry(stream: trio.SocketStream, port: Port, meter: Meter) -> None:
     peer = network.peer_of(stream)
-    try:
-        await bridge(stream, port, flow)
-    except trio.BrokenResourceError as error:
-        log.info("connection_reset", client=peer, cause=str(error))
-    else:
-        _reset_on_close(stream, False)
+    with stream.socket:
+        try:
+            await bridge(stream, port, meter)
+        except trio.BrokenResourceError as error:
+            log.info("connection_reset", peer=peer, cause=str(error))
+        else:
+            _reset_on_close(stream, False)
 
 
 def _reset_on_close(stream: trio.SocketStream, reset: bool) -> None:

@@ -11,8 +11,8 @@ import structlog
 import trio
 
 from zlink.disk import reason
-from zlink.endpoints.base import Endpoint, Flow
-from zlink.endpoints.packets import BATCH, FairQueue, drain, feed
+from zlink.endpoints.base import Endpoint, Meter
+from zlink.endpoints.packets import BATCH, FairQueue, drain, feed, itself
 from zlink.link import network
 from zlink.link.link import End
 from zlink.link.network import Address
@@ -38,7 +38,7 @@ class UdpListener(Endpoint):
         super().__init__()
         self._wanted = address
         self._exposure = exposure
-        self._queue = FairQueue[Client](queue or DEFAULT_QUEUE, self.flow)
+        self._queue = FairQueue[Client](queue or DEFAULT_QUEUE, self.meter)
         network.check_exposure(address, exposure)
 
     @asynccontextmanager
@@ -47,29 +47,29 @@ class UdpListener(Endpoint):
             _prepare(self._socket)
             self.address = str(Address.of(self._socket.getsockname()))
             async with open_tasks() as tasks:
-                tasks.start_soon(_gather, self._socket, self._queue.put, self.flow)
+                tasks.start_soon(_gather, self._socket, self._queue.put, self.meter)
                 yield
 
     async def serve(self, end: End) -> None:
         ports: dict[Client, Port] = {}  # The client that spoke last comes last.
 
-        async def answer(client: Client, port: Port) -> None:
-            await drain(port, lambda packet: self._socket.sendto(packet, client), self.flow)
+        async def relay_replies(client: Client, port: Port) -> None:
+            await drain(port, lambda packet: self._socket.sendto(packet, client), self.meter)
             if ports.get(client) is port:
                 del ports[client]
 
-        def port_for(client: Client) -> Port:
+        async def port_for(client: Client) -> Port:
             port = ports.pop(client, None)
             if port is None:
                 if len(ports) == MAX_LANES:
                     ports.pop(next(iter(ports))).close()
-                port = end.open()
-                tasks.start_soon(answer, client, port)
+                port = await end.open()
+                tasks.start_soon(relay_replies, client, port)
             ports[client] = port
             return port
 
         async with open_tasks() as tasks:
-            await feed(self._queue, port_for, self.flow)
+            await feed(self._queue, port_for, self.meter)
 
 
 class UdpDialer(Endpoint):
@@ -83,9 +83,9 @@ class UdpDialer(Endpoint):
         self._family, self._name = network.resolve(address)
 
     async def serve(self, end: End) -> None:
-        replies = FairQueue[Port](self._limit, self.flow)
+        replies = FairQueue[Port](self._limit, self.meter)
         async with open_tasks() as tasks:
-            tasks.start_soon(feed, replies, lambda port: port, self.flow)
+            tasks.start_soon(feed, replies, itself, self.meter)
             async with open_tasks(wait=True) as clients:
                 while port := await end.accept():
                     clients.start_soon(self._carry, port, replies)
@@ -102,8 +102,8 @@ class UdpDialer(Endpoint):
                 _prepare(sock)
                 sock.connect(self._name)
                 async with open_tasks() as tasks:
-                    tasks.start_soon(_gather, sock, lambda _, p: replies.put(port, p), self.flow)
-                    await drain(port, write, self.flow)
+                    tasks.start_soon(_gather, sock, lambda _, p: replies.put(port, p), self.meter)
+                    await drain(port, write, self.meter)
         except OSError as error:
             log.warning("connection_failed", cause=f"cannot reach {self._target}: {reason(error)}")
             port.close(reason(error))
@@ -116,7 +116,7 @@ def _prepare(sock: socket.socket) -> None:
             sock.setsockopt(socket.SOL_SOCKET, buffer, 1 << 20)
 
 
-async def _gather(sock: socket.socket, put: Callable[[Client, bytes], None], flow: Flow) -> None:
+async def _gather(sock: socket.socket, put: Callable[[Client, bytes], None], meter: Meter) -> None:
     """Empty the socket as it fills, so that packets wait, or drop, in our own queue."""
     counted = 0
     while True:
@@ -126,7 +126,7 @@ async def _gather(sock: socket.socket, put: Callable[[Client, bytes], None], flo
                 packet, client = sock.recvfrom(65536)
                 put(client, packet)
         overflowed = _overflowed(sock)
-        flow.queue_drops += overflowed - counted
+        meter.queue_drops += overflowed - counted
         counted = overflowed
 
 

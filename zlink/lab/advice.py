@@ -11,6 +11,7 @@ from zlink.codes.choice import CodeChoice, budget
 from zlink.codes.request import MAX_N, Progress
 from zlink.errors import PlanError
 from zlink.lab.trials import stress
+from zlink.text import count, fold
 from zlink.theory.bch import best_bch
 from zlink.theory.bounds import capacity, lower_bound
 
@@ -62,13 +63,18 @@ def better_when_tiny(code: Code) -> str | None:
     return f"at this size, --strategy optimal carries {best.bits} bits"
 
 
-def _bits(choice: CodeChoice, n: int, t: int, progress: Progress) -> int | None:
-    """What the strategy carries, or None past its range."""
+def _size(choice: CodeChoice, n: int, t: int, progress: Progress) -> int | None:
+    """How many messages the strategy carries, or None past its range."""
     progress(f"trying n={n}, t={t}")
     try:
-        return replace(choice, n=n, t=t, tau=None, bits=None, messages=None).plan().bits
+        return replace(choice, n=n, t=t, tau=None, bits=None, messages=None).plan().messages
     except PlanError:
         return None
+
+
+def _amount(messages: int) -> str:
+    bits = messages.bit_length() - 1
+    return f"{bits} bits" + ("" if messages == 1 << bits else f" ({count(messages)} messages)")
 
 
 def _first(holds: Callable[[int], bool], low: int, high: int, guess: int | None = None) -> int:
@@ -85,45 +91,56 @@ def _first(holds: Callable[[int], bool], low: int, high: int, guess: int | None 
     return high
 
 
-def shortest_block(choice: CodeChoice, bits: int, progress: Progress) -> CodeChoice:
-    """The same choice with the least `n` that carries `bits`, at its `t` or its `tau`."""
+def shortest_block(choice: CodeChoice, messages: int, progress: Progress) -> CodeChoice:
+    """The same choice with the least `n` that carries `messages`, at its `t` or its `tau`."""
 
-    def t_at(n: int) -> int:
-        return budget(n, choice.tau or 0) if choice.t is None else choice.t
+    def enough(n: int, t: int) -> bool:
+        return (_size(choice, n, t, progress) or messages) >= messages
 
-    def enough(n: int) -> bool:
-        carried = _bits(choice, n, t_at(n), progress)
-        return carried is None or carried >= bits
+    def in_theory(n: int, t: int) -> bool:
+        return n * lower_bound(t / n) >= math.log2(messages)
 
-    least = (choice.t or 0) + 1
-    replace(choice, n=min(least, MAX_N), bits=None, messages=None).plan()  # Is the rest sound?
-    guess = _first(lambda n: n * lower_bound(t_at(n) / n) >= bits, least, MAX_N)
-    n = _first(enough, least, MAX_N, guess)
-    if _bits(choice, n, t_at(n), progress) is None:
+    t, low, high = choice.t or 0, (choice.t or 0) + 1, MAX_N
+    replace(choice, n=min(low, high), bits=None, messages=None).plan()  # Is the rest sound?
+    if tau := choice.tau:
+        # What a block carries drops each time that t goes up, so first find the right t.
+        def longest(t: int) -> int:
+            return _first(lambda n: budget(n, tau) > t, t + 1, MAX_N) - 1
+
+        last = budget(MAX_N, tau)
+        guess = _first(lambda t: in_theory(longest(t), t), 0, last)
+        t = min(last, _first(lambda t: enough(longest(t), t), 0, last, guess))
+        low, high = longest(t - 1) + 1, longest(t)
+    n = _first(lambda n: enough(n, t), low, high, _first(lambda n: in_theory(n, t), low, high))
+    if _size(choice, n, t, progress) is None:
         n -= 1
+        t = budget(n, tau) if tau else t
         raise PlanError(
-            f"no block carries {bits} bits at that budget; the nearest is "
-            f"{_bits(choice, n, t_at(n), progress)} bits at n={n}, t={t_at(n)}"
+            f"no block carries {_amount(messages)} at that budget; the nearest is "
+            f"{_amount(_size(choice, n, t, progress) or 1)} at n={n}, t={t}"
         )
-    return replace(choice, n=n, t=t_at(n), tau=None)
+    return replace(choice, n=n, t=t, tau=None)
 
 
-def largest_budget(choice: CodeChoice, n: int, bits: int, progress: Progress) -> CodeChoice:
-    """The same choice with the largest `t` at which `n` uses still carry `bits`."""
-    most = replace(choice, t=0, bits=None, messages=None).plan().bits
-    if most < bits:
-        raise PlanError(f"n={n} cannot carry {bits} bits; the nearest is {most} bits at t=0")
-    guess = _first(lambda t: n * lower_bound(t / n) < bits, 1, n - 1)
-    too_many = _first(lambda t: (_bits(choice, n, t, progress) or -1) < bits, 1, n - 1, guess)
+def largest_budget(choice: CodeChoice, n: int, messages: int, progress: Progress) -> CodeChoice:
+    """The same choice with the largest `t` at which `n` uses still carry `messages`."""
+    most = replace(choice, t=0, bits=None, messages=None).plan().messages
+    if most < messages:
+        raise PlanError(
+            f"n={n} cannot carry {_amount(messages)}; the nearest is {_amount(most)} at t=0"
+        )
+    guess = _first(lambda t: n * lower_bound(t / n) < math.log2(messages), 1, n - 1)
+    too_many = _first(lambda t: (_size(choice, n, t, progress) or 0) < messages, 1, n - 1, guess)
     return replace(choice, t=too_many - 1)
 
 
-def retry_rate(n: int, t: int, epsilon: float) -> float:
-    """About how often more than `t` of a block's ones fall, erring on the high side.
+def retry_rate(strategy: str, n: int, t: int, epsilon: float) -> float:
+    """How often, at most, more than `t` of a block's ones fall.
 
-    A block that meets t errors has sent about (n + t)/2 ones; √n more allows for its last steps.
+    An adaptive block that meets t errors has sent about (n + t)/2 ones, and √n more allows for its
+    last steps. Of the other strategies we assume the worst, that every use is a 1.
     """
-    ones = min(n, math.ceil((n + t) / 2 + math.sqrt(n)))
+    ones = min(n, math.ceil((n + t) / 2 + math.sqrt(n))) if fold(strategy) == "adaptive" else n
     if epsilon in (0, 1) or t >= ones:
         return float(epsilon == 1)
 
@@ -134,13 +151,13 @@ def retry_rate(n: int, t: int, epsilon: float) -> float:
     return min(1.0, math.fsum(map(chance, range(t + 1, ones + 1))))
 
 
-def budget_for_noise(n: int, epsilon: float, tolerable: float) -> int:
+def budget_for_noise(strategy: str, n: int, epsilon: float, tolerable: float) -> int:
     """The least `t` at which blocks need sending again no more often than `tolerable`."""
-    t = _first(lambda t: retry_rate(n, t, epsilon) <= tolerable, 0, n - 1)
+    t = _first(lambda t: retry_rate(strategy, n, t, epsilon) <= tolerable, 0, n - 1)
     if t == n:
         raise PlanError(
             f"at n={n} no budget is enough; the nearest is a retry rate of "
-            f"{retry_rate(n, n - 1, epsilon):.2g} at t={n - 1}, or use the rateless strategy"
+            f"{retry_rate(strategy, n, n - 1, epsilon):.2g} at t={n - 1}, or use the rateless strategy"
         )
     return t
 

@@ -44,6 +44,8 @@ class Recording(NamedTuple):
     received: bitarray
     committed: bool | None
     """None if the trace ends before the verdict."""
+    false_echo: int | None
+    """The use at which the first echo that the channel corrupted ends."""
 
 
 def follow(code: Code, sent: bitarray, received: bitarray) -> Story:
@@ -104,16 +106,18 @@ def find(
             break
     if chosen is None:
         raise UsageError(f"{path} holds no such block; check --block, --attempt and --session")
-    code, committed, sent, received = None, None, bitarray(), bitarray()
+    code, committed, false_echo, sent, received = None, None, None, bitarray(), bitarray()
     for line in trace.parse(disk.read_lines(path), path):
         if isinstance(line, trace.SessionLine) and line.session == chosen[0]:
             code = line.code
         elif isinstance(line, trace.BurstLine) and (line.session, line.place) == chosen:
             sent.extend(line.sent)
             received.extend(line.received)
+        elif isinstance(line, trace.EchoLine) and (line.session, line.place) == chosen:
+            false_echo = false_echo or len(sent)
         elif isinstance(line, trace.VerdictLine) and (line.session, line.place) == chosen:
             committed = line.committed
             break
     if code is None:
         raise UsageError(f"{path} lacks the line that opens session {chosen[0]}")
-    return Recording(code, *chosen, sent, received, committed)
+    return Recording(code, *chosen, sent, received, committed, false_echo)

@@ -14,7 +14,7 @@ from zlink.disk import explained
 from zlink.errors import UsageError
 from zlink.lab.explain import Story
 from zlink.lab.extras import require
-from zlink.lab.results import Row
+from zlink.lab.results import COLUMNS, Row
 from zlink.theory.bounds import lower_bound, rubber_rate, upper_bound
 
 if TYPE_CHECKING:
@@ -108,6 +108,12 @@ def _tau(row: Row) -> float:
     return float(row["tau"] if row["t"] is not None else row["epsilon"] / (2 - row["epsilon"]))
 
 
+def _in_common(rows: Sequence[Row]) -> str:
+    keys = ("n", "t", "adversary", "budget", "seed")
+    values = {key: {row[key] for row in rows} - {None} for key in keys}
+    return ", ".join(f"{key}={found.pop()}" for key, found in values.items() if len(found) == 1)
+
+
 def draw_sweep(path: str, rows: Sequence[Row]) -> None:
     """Against τ if that varies for some n, else against n if that does, else by adversary."""
     lengths = {row["n"] for row in rows}
@@ -121,13 +127,14 @@ def draw_sweep(path: str, rows: Sequence[Row]) -> None:
         series.setdefault(name, []).append((x, row))
     with _figure(path, (8.5, 8), 3) as (rate, rounds, failures):
         if by_tau:
-            taus = [max(map(_tau, rows)) * i / 100 for i in range(101)]
+            low, high = min(map(_tau, rows)), max(map(_tau, rows))
+            taus = [low + (high - low) * i / 100 for i in range(101)]
             rate.plot(taus, list(map(lower_bound, taus)), "k:", linewidth=1, label="Theorem 1")
         for number, (name, points) in enumerate(series.items()):
             if by_tau or by_n:
                 points.sort(key=lambda point: point[0])
             xs = [x for x, _ in points]
-            column = {key: [row[key] for _, row in points] for key in rows[0]}
+            column = {key: [row[key] for _, row in points] for key in COLUMNS}
             color, style = f"C{number}", _MARKERS[number % len(_MARKERS)] + "-" * (by_tau or by_n)
             rate.plot(xs, column["achieved_rate"], style, color=color, markersize=4, label=name)
             if None not in column["guaranteed_rate"]:
@@ -137,9 +144,17 @@ def draw_sweep(path: str, rows: Sequence[Row]) -> None:
             failures.vlines(xs, column["failure_rate_low"], column["failure_rate_high"], color)
         rate.set_ylabel("Rate achieved\n(dashed: guaranteed)")
         rate.figure.legend(frameon=False, fontsize="small", loc="outside right upper")
-        rounds.set(ylabel="Round trips a block", yscale="log")
-        rounds.yaxis.set_major_formatter("{x:g}")
-        rounds.yaxis.set_minor_formatter("")
+        rate.set_title(_in_common(rows), fontsize="medium")
+        rounds.set_ylabel("Round trips a block")
+        trips = [row["mean_rounds"] for row in rows]
+        if max(trips) > 30 * min(trips):
+            rounds.set_yscale("log")
+            rounds.yaxis.set_major_formatter("{x:g}")
+        # Logarithmic, but for a linear foot that makes room for a rate of 0.
+        foot = 10 ** math.floor(math.log10(min(row["failure_rate_high"] for row in rows)))
+        failures.set_yscale("symlog", linthresh=foot, linscale=0.5)
+        failures.set_ylim(-foot / 10, 1.2)
+        failures.yaxis.set_major_formatter("{x:g}")
         failures.set_ylabel("Block failure rate\n(95% interval)")
         failures.set_xlabel("τ = t/n" if by_tau else "n" if by_n else "Adversary")
         if by_n:

@@ -1,15 +1,18 @@
 """A sweep's rows on disk, as CSV or JSON Lines: appended as they come, and read back to resume."""
 
 import csv
+import fcntl
 import io
 import json
 import os
-from collections.abc import Iterable, Sequence
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TextIO
 
 from zlink import disk, text
 from zlink.errors import UsageError
+from zlink.options import checked
 
 FORMAT_VERSION = 1
 
@@ -54,6 +57,7 @@ _FIGURES: dict[str, type] = {
 _LEADING = {key: SETTINGS[key] for key in ("strategy", "n", "t", "epsilon", "adversary")}
 COLUMNS = _LEADING | _FIGURES | SETTINGS | {"version": str, "format": int}
 
+_ADDED = "added"
 _MAX_BYTES = 1 << 28
 
 
@@ -64,18 +68,22 @@ def key_of(row: Row) -> tuple[object, ...]:
 def _typed(value: Any, kind: type) -> Any:
     if value is None or value == "":
         return None
-    return text.printable(str(value).strip()) if kind is str else kind(value)
+    if kind is str:
+        return text.printable(str(value).strip())
+    # A spreadsheet may write 64.0, or 0,5.
+    return checked("it", kind, value.replace(",", ".") if isinstance(value, str) else value)
 
 
-def header(format: Format, columns: Iterable[str] = COLUMNS) -> str:
-    return _csv_line(columns) if format == "csv" else ""
+def header(format: Format, added: Sequence[str] = ()) -> str:
+    return _csv_line([*COLUMNS, *added]) if format == "csv" else ""
 
 
-def line(format: Format, row: Row, columns: Iterable[str] = COLUMNS) -> str:
+def line(format: Format, row: Row, added: int = 0) -> str:
+    """In CSV, the cells of the `added` columns follow ours. They are in `row[_ADDED]`, if any."""
     cells = {name: _typed(row[name], kind) for name, kind in COLUMNS.items()}
     if format == "jsonl":
         return json.dumps(cells | {k: v for k, v in row.items() if k not in cells}) + "\n"
-    return _csv_line(cells.get(name, row.get(name)) for name in columns)
+    return _csv_line([*cells.values(), *row.get(_ADDED, [""] * added)])
 
 
 def _csv_line(cells: Iterable[object]) -> str:
@@ -86,75 +94,112 @@ def _csv_line(cells: Iterable[object]) -> str:
 
 
 class ResultFile:
-    """Rows of other sweeps, and columns that a user added, are kept as they are."""
+    """Rows of other sweeps, and columns that a user added, are kept as they are.
+
+    It is locked until it is closed, so that two sweeps cannot erase each other's rows.
+    """
 
     def __init__(self, path: str, format: Format) -> None:
         self._path = Path(path).resolve()
         self._name = path
         self._format = format
-        self._columns = list(COLUMNS)
-        self.rows = self._read() if self._path.exists() else []
+        self._added: list[str] = []
+        if self._path.exists() and not self._path.is_file():
+            raise UsageError(f"{path} is not a regular file; without --out, rows go to stdout")
+        self._file = self._hold(self._path)
+        source = text.decode(disk.read_bytes(path, _MAX_BYTES), path)
+        rows = self._csv_rows(source) if format == "csv" else self._json_rows(source)
+        self.rows = [self._checked(row, number) for number, row in rows]
+
+    def close(self) -> None:
+        self._file.close()
 
     def append(self, row: Row) -> None:
         self.rows.append(row)
-        with disk.explained(f"write {self._name}"), open(self._path, "a", encoding="utf-8") as file:
-            file.write(line(self._format, row, self._columns))
+        with disk.explained(f"write {self._name}"):
+            self._file.write(line(self._format, row, len(self._added)))
+            self._file.flush()
 
     def rewrite(self, order: Sequence[tuple[object, ...]]) -> None:
         """Replace the file in one step, with the rows of `order` last and in that order."""
         places = {key: place for place, key in enumerate(order)}
         self.rows.sort(key=lambda row: places.get(key_of(row), -1))
-        lines = (line(self._format, row, self._columns) for row in self.rows)
+        lines = (line(self._format, row, len(self._added)) for row in self.rows)
         draft = self._path.with_name(f".{self._path.name}.draft")
-        with disk.explained(f"write {self._name}"):
-            with open(draft, "w", encoding="utf-8") as file:
-                file.writelines([header(self._format, self._columns), *lines])
-                file.flush()
-                os.fsync(file.fileno())
+        with self._file, disk.explained(f"write {self._name}"):
+            self._file = self._hold(draft)
+            self._file.truncate(0)
+            shutil.copymode(self._path, draft)
+            self._file.writelines([header(self._format, self._added), *lines])
+            self._file.flush()
+            os.fsync(self._file.fileno())
             draft.replace(self._path)
 
-    def _read(self) -> list[Row]:
-        if not self._path.is_file():
-            raise UsageError(
-                f"{self._name} is not a regular file; without --out, rows go to stdout"
-            )
-        source = text.decode(disk.read_bytes(self._name, _MAX_BYTES), self._name)
-        lines = [
-            (number, line) for number, line in enumerate(source.split("\n"), 1) if line.strip()
-        ]
-        parse = json.loads
-        if lines and self._format == "csv":
-            parse = self._csv_parser(lines.pop(0)[1])
-        rows: list[Row] = []
-        for number, written in lines:
+    def _hold(self, path: Path) -> TextIO:
+        with disk.explained(f"write {self._name}"):
+            file = open(path, "a", encoding="utf-8")  # noqa: SIM115 (`close` does that)
             try:
-                rows.append(self._checked(parse(written)))
-            except UsageError:
-                raise
-            except (ValueError, TypeError, KeyError, AttributeError, csv.Error):
-                ours = rows or self._format == "csv" or written.startswith('{"strategy"')
-                if ours and number > source.count("\n"):
-                    break  # A kill cut the last line short, and that point will run again.
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                file.close()
                 raise UsageError(
-                    f"{self._name}, line {number}: this is not a row of a sweep; "
-                    "mend it, or give --out another name"
+                    f"another sweep is writing {self._name}; let it end first"
                 ) from None
-        return rows
+        return file
 
-    def _csv_parser(self, head: str) -> Any:
-        delimiter = max(",;\t", key=head.count)
+    def _json_rows(self, source: str) -> Iterator[tuple[int, object]]:
+        for number, written in enumerate(source.split("\n"), 1):
+            try:
+                yield number, json.loads(written)
+            except ValueError:
+                # A kill may have cut the last line short, and that point will run again.
+                cut = number > source.count("\n") and written.startswith('{"strategy"')
+                if written.strip() and not (cut and "}" not in written[-2:]):
+                    yield number, None
 
-        def cells(written: str) -> list[str]:
-            return next(csv.reader([written], delimiter=delimiter, skipinitialspace=True))
-
-        names = [text.fold(name) if text.fold(name) in COLUMNS else name for name in cells(head)]
+    def _csv_rows(self, source: str) -> Iterator[tuple[int, object]]:
+        delimiter = max(",;\t", key=source.lstrip().partition("\n")[0].count)
+        reader = csv.reader(io.StringIO(source), delimiter=delimiter, skipinitialspace=True)
+        try:
+            filled = [(reader.line_num, cells) for cells in reader if "".join(cells).strip()]
+        except csv.Error as error:
+            raise self._refusal(reader.line_num, str(error)) from None
+        if not filled:
+            return
+        _, head = filled.pop(0)
+        names = [text.fold(name) for name in head]
         if COLUMNS.keys() - names:
             raise UsageError(f"{self._name} exists, and is not a sweep; give --out another name")
-        self._columns += [name for name in names if name not in COLUMNS]
-        return lambda written: dict(zip(names, cells(written), strict=True))
+        ours = {name: names.index(name) for name in COLUMNS}
+        theirs = [place for place in range(len(head)) if place not in ours.values()]
+        self._added = [head[place] for place in theirs]
+        for number, cells in filled:
+            whole = len(cells) > max(ours.values()) and cells[ours["format"]]
+            if not whole and number > source.count("\n") and len(cells) <= len(head):
+                return  # A kill has cut the last line short, and that point will run again.
+            if len(cells) > len(head):
+                raise self._refusal(number, "it has more cells than the header")
+            cells += [""] * (len(head) - len(cells))
+            added = {_ADDED: [cells[place] for place in theirs]} if theirs else {}
+            yield number, {name: cells[place] for name, place in ours.items()} | added
 
-    def _checked(self, row: Row) -> Row:
-        row = {text.fold(k) if text.fold(k) in COLUMNS else k: v for k, v in row.items()}
-        if int(row["format"]) != FORMAT_VERSION:
-            raise UsageError(f"{self._name} has rows of format {row['format']}; upgrade zlink")
-        return row | {name: _typed(row[name], kind) for name, kind in COLUMNS.items()}
+    def _checked(self, written: object, number: int) -> Row:
+        if not isinstance(written, dict):
+            raise self._refusal(number, "it is not a JSON object")
+        row = {text.fold(k) if text.fold(k) in COLUMNS else k: v for k, v in written.items()}
+        for name, kind in COLUMNS.items():
+            try:
+                row[name] = _typed(row[name], kind)
+            except (UsageError, KeyError):
+                raise self._refusal(number, f"its {name} is {row.get(name, 'missing')!r}") from None
+            if row[name] is None and name in ("strategy", "adversary", "seed", "format"):
+                raise self._refusal(number, f"its {name} is empty")
+        if row["format"] != FORMAT_VERSION:
+            raise self._refusal(number, f"its format is {row['format']}, from a later zlink")
+        return row
+
+    def _refusal(self, number: int, why: str) -> UsageError:
+        return UsageError(
+            f"{self._name}, line {number}: this is not a row of a sweep, since {why}; "
+            "mend it, or give --out another name"
+        )

@@ -4,7 +4,7 @@ import filecmp
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from zlink.adversaries.channel import Channel
 from zlink.daemons import launcher, logs
@@ -14,10 +14,26 @@ from zlink.daemons.settings import ChannelSettings, ReceiverSettings, SenderSett
 from zlink.errors import LinkError
 
 
+class Reports(NamedTuple):
+    sender: Status
+    channel: Status
+    receiver: Status
+    intact: bool
+
+    @property
+    def failures(self) -> int:
+        """Attempts that were dropped, as counted by the end that sent each."""
+        return int(self.sender["retries"] + self.receiver["reverse"]["retries"])
+
+
 def send_file(
-    payload: Path, sending: dict[str, Any], adversary: str, channel: Channel, trace: Path | None
-) -> tuple[Status, Status, bool]:
-    """The sender's status, the proxy's, and whether the file arrived. Works beside `payload`."""
+    payload: Path,
+    sending: dict[str, Any],
+    adversary: str,
+    channel: Channel,
+    trace: Path | None = None,
+) -> Reports:
+    """It works in the folder of `payload`."""
     folder = payload.parent
     config = Config(
         SenderSettings(files=(str(payload),), log_level="error", **sending),
@@ -30,6 +46,7 @@ def send_file(
         ),
         ReceiverSettings(to=str(folder / "received"), log_level="error"),
     )
+    reports = [folder / f"{role}.json" for role in Config._fields]
 
     def play(daemon: Daemon) -> int:
         logs.configure(daemon.settings, daemon.role)
@@ -38,10 +55,11 @@ def send_file(
 
     launcher.launch(config, play)
     try:
-        sender, proxy = (
-            json.loads((folder / f"{role}.json").read_text()) for role in ("sender", "channel")
-        )
+        sender, proxy, receiver = (json.loads(report.read_text()) for report in reports)
     except (OSError, ValueError):
         raise LinkError("a daemon ended without its report") from None
     copy = folder / "received" / payload.name
-    return sender, proxy, copy.exists() and filecmp.cmp(payload, copy, shallow=False)
+    intact = copy.exists() and filecmp.cmp(payload, copy, shallow=False)
+    for leftover in (*reports, *copy.parent.iterdir()):
+        leftover.unlink()
+    return Reports(sender, proxy, receiver, intact)

@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from itertools import count
 from pathlib import Path
 from random import Random
@@ -68,6 +68,8 @@ class Finding(NamedTuple):
     trace: str | None = None
     replay: str | None = None
     """The command that repeats it."""
+    note: str | None = None
+    """How the adversary's file was understood."""
 
     @property
     def broke_promise(self) -> bool:
@@ -86,7 +88,8 @@ def run_case(
         channel.prepare(code)
         progress(f"attacking with {spec}")
         attack = _through_daemons if case.daemons else _in_memory
-        yield attack(case, code, spec, channel, keep, progress)
+        finding = attack(case, code, spec, channel, keep, progress)
+        yield finding._replace(note=channel.adversary.note())
 
 
 def _in_memory(
@@ -138,14 +141,17 @@ def _through_daemons(
         owed = channel.model.holds_for(code)
         chosen = {field.name: getattr(case, field.name) for field in fields(CodeChoice)}
         sending: dict[str, Any] = chosen | code.options | {"lockstep": case.lockstep}
-        sender, proxy, intact = send_file(payload, sending, spec, channel, record if owed else None)
-        failures = proxy["retries"] + proxy["reverse"]["retries"]
-        if not sender["ok"] and not failures:
-            raise LinkError(f"against {spec}: {sender['error']}")
-        outcome = outcome_from(proxy, wrong=int(sender["ok"] and not intact))
-        outcome = replace(outcome, failures=failures)
-        cause = sender.get("error", "a block had to be sent again") if failures else None
-        finding = Finding(spec, outcome, owed, cause)
+        limits = {"attempts": 1} if owed else {}
+        got = send_file(payload, sending | limits, spec, channel)
+        if not got.sender["ok"]:
+            # Which other blocks were in flight at the end is a matter of timing. Alone, it repeats.
+            limits["window"] = 1
+            got = send_file(payload, sending | limits, spec, channel, record if owed else None)
+        if not got.sender["ok"] and not got.failures:
+            raise LinkError(f"against {spec}: {got.sender['error']}")
+        counts = got.sender | {"retries": got.failures, "refused": got.channel["refused"]}
+        outcome = outcome_from(counts, wrong=int(got.sender["ok"] and not got.intact))
+        finding = Finding(spec, outcome, owed, got.sender.get("error"))
         if not (finding.broke_promise and record.exists()):
             return finding
         path = _free_name(keep, spec)
@@ -155,7 +161,7 @@ def _through_daemons(
             kept.parent.mkdir()
             shutil.move(payload, kept)
     command = ["zlink", "run", str(kept), "--to", str(kept.with_name("received")), "--overwrite"]
-    command += [*case.flags(), "--adversary", f"replay:{path}"]
+    command += [*case.flags(), "--attempts=1", "--window=1", "--adversary", f"replay:{path}"]
     return finding._replace(trace=str(path), replay=shlex.join(command))
 
 

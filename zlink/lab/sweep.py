@@ -24,6 +24,8 @@ from zlink.adversaries.base import Place
 from zlink.adversaries.channel import Channel, Model
 from zlink.codes.catalog import DEFAULT_N, STRATEGIES, plan
 from zlink.codes.choice import DEFAULT_TAU, Tau, budget
+from zlink.codes.rateless import DEFAULT_BITS
+from zlink.codes.request import Progress
 from zlink.daemons.forks import FORK, follow_parent
 from zlink.errors import LinkError, PlanError, UsageError
 from zlink.lab.results import FORMAT_VERSION, Row
@@ -67,16 +69,19 @@ class Point(NamedTuple):
     """The adversary's file, if it has one, for a worker that does not share our disk."""
 
 
-def points(grid: Grid, seed: int) -> list[Point]:
+def points(grid: Grid, seed: int, say: Progress) -> list[Point]:
+    """`say` hears what a user should know before trusting the rows."""
     if grid.t and grid.tau:
         raise UsageError("give the budgets as -t or as --tau, not as both")
     strategies = [choose(name, STRATEGIES, "strategy") for name in grid.strategy]
+    if "rateless" in strategies and grid.bits is None:
+        say(f"rateless has no n; its blocks carry {DEFAULT_BITS} bits unless --bits says otherwise")
     if grid.epsilon and "rateless" not in strategies:
         raise UsageError("--epsilon is for the rateless strategy; for noise, use random:p=E")
     budgets = len(grid.t or grid.tau or [0]) * len(grid.n) + len(grid.epsilon)
     if len(strategies) * budgets * len(grid.adversary) > MAX_POINTS:
         raise UsageError(f"the grid is past the limit of {MAX_POINTS} points")
-    adversaries = dict(map(_adversary, grid.adversary))
+    adversaries = dict(_adversary(text, say) for text in grid.adversary)
     shared = {
         "asked_bits": grid.bits,
         "flip_zeros": grid.flip_zeros,
@@ -113,12 +118,13 @@ def _shapes(grid: Grid, strategy: str) -> list[tuple[int | None, int | None, flo
     return [(None, None, epsilon) for epsilon in dict.fromkeys(epsilons)]
 
 
-def _adversary(text: str) -> tuple[str, tuple[bytes, ...]]:
+def _adversary(text: str, say: Progress) -> tuple[str, tuple[bytes, ...]]:
     spec = catalog.parse(text)
     if spec.name == "replay":
         raise UsageError("a replay fits one run only, so it cannot be swept; use zlink stress")
     content = (disk.adversary_file(spec),) if spec.file else ()
-    catalog.build(spec, *content)  # So that a bad file is reported now, and once.
+    if note := catalog.build(spec, *content).note():  # A bad file is reported now, and once.
+        say(f"{spec}: {note}. Past its end, blocks are not independent, and intervals mislead.")
     return str(spec), content
 
 
@@ -181,10 +187,10 @@ def wilson(failures: int, blocks: int) -> tuple[float, float]:
 
 
 def run(
-    todo: list[Point], workers: int | None, scheduler: str | None
+    todo: list[Point], workers: int | None, scheduler: str | None, say: Progress
 ) -> Generator[tuple[Point, Row | PlanError], None, None]:
     """Each point as it finishes. Closing this stops the work that is left."""
-    with _cluster(scheduler) if scheduler else _cores(workers, len(todo)) as executor:
+    with _cluster(scheduler, say) if scheduler else _cores(workers, len(todo)) as executor:
         futures = {executor.submit(measure, point): point for point in todo}
         try:
             for future in as_completed(futures):
@@ -213,7 +219,7 @@ def _start_worker() -> None:
 
 
 @contextmanager
-def _cluster(address: str) -> Iterator[Executor]:
+def _cluster(address: str, say: Progress) -> Iterator[Executor]:
     import distributed
 
     dask: Any = distributed
@@ -222,6 +228,9 @@ def _cluster(address: str) -> Iterator[Executor]:
     except (OSError, ValueError) as error:
         raise UsageError(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
+        if not client.nthreads():
+            say(f"waiting for a worker to join {address}")
+            client.wait_for_workers(1)
         try:
             versions = set(client.run(_version).values())
         except ImportError:

@@ -11,7 +11,7 @@ from zlink.adversaries.base import Place
 from zlink.adversaries.channel import Budget, Channel, Model, Passage
 from zlink.codes.base import Code
 from zlink.disk import AdversaryLike, load_channel
-from zlink.errors import ChannelError, UsageError
+from zlink.errors import ChannelError
 from zlink.protocol.tally import ChannelTally
 
 
@@ -102,9 +102,8 @@ def stress(
     lockstep: bool = False,
 ) -> Outcome:
     """Send random messages past `adversary`, which is a spec or a function of a `Burst`."""
-    if blocks < 1:
-        raise UsageError(f"blocks must be at least 1, not {blocks}")
-    channel = load_channel(adversary, seed, Model(**options.convert(Model, {"budget": budget})))
+    blocks = options.checked("blocks", options.Positive, blocks)
+    channel = load_channel(adversary, seed, Model(options.checked("budget", Budget, budget)))
     channel.prepare(code)
     places = (Place(block=block) for block in range(blocks))
     return outcome_of(play(code, channel, place, lockstep=lockstep) for place in places)

@@ -92,12 +92,16 @@ def _estimate(code: Code, t: int) -> int:
 def _exhaust(code: Code, t: int, most_bursts: int, progress: Progress) -> Verdict | None:
     """Every legal pattern is a shorter one with one more error, later than all the others."""
     runs = bursts = 0
+    senders: dict[str, int] = {}
     for message in range(code.messages):
         progress(f"trying message {message} of {code.messages}")
         patterns: list[tuple[int, ...]] = [()]
         while patterns:
             pattern = patterns.pop()
             trial = _play_at(code, t, message, pattern)
+            rival = senders.setdefault(trial.passage.heard.to01(), message)
+            if rival != message and not trial.failure:
+                trial = trial._replace(failure=f"message {rival} can end in the same bits")
             if trial.failure:
                 found = Counterexample.of(message, trial)
                 return Verdict("refuted", "exhaustive", f"run {runs + 1} failed", found)

@@ -11,12 +11,12 @@ from zlink.codes.base import Code
 from zlink.codes.catalog import DEFAULT_N, DEFAULT_T, plan
 from zlink.disk import AdversaryLike, load_channel
 from zlink.link import network
-from zlink.link.link import End, Link, answer, offer
+from zlink.link.link import End, Link, offer, take_up
 from zlink.link.network import Address
 from zlink.link.proxy import Emulation, run_relay
 from zlink.link.tasks import open_tasks
 from zlink.link.wire import Wire, open_wire
-from zlink.protocol.frames import Accept, Cargo
+from zlink.protocol.frames import Cargo, Role, Timeout
 from zlink.protocol.hop import DEFAULT_TIMEOUT, Hop, checked_secret
 from zlink.protocol.relay import Relay
 from zlink.protocol.terms import propose
@@ -26,6 +26,10 @@ _ENDPOINT = "python"
 
 def _cargo(datagrams: bool) -> Cargo:
     return "datagram" if datagrams else "stream"
+
+
+def _hop(role: Role, timeout: float, secret: str | bytes | None) -> Hop:
+    return Hop(role, options.checked("timeout", Timeout, timeout), checked_secret(secret))
 
 
 @asynccontextmanager
@@ -45,10 +49,11 @@ async def open_link(
     """
     code = code or plan(DEFAULT_N, DEFAULT_T)
     terms = propose(code, _cargo(datagrams), _ENDPOINT, lockstep=lockstep)
-    hop = Hop("sender", timeout, checked_secret(secret))
-    stream = await network.dial(Address.parse(address), "the channel", timeout)
+    hop = _hop("sender", timeout, secret)
+    stream = await network.dial(Address.parse(address), "the channel", hop.timeout)
     async with open_wire(stream, hop, dialing=True) as wire:
-        end = End(wire, code, terms, await offer(wire, terms), opener=True)
+        await offer(wire, terms)
+        end = End(wire, code, terms, opener=True)
         async with end.running():
             yield Link(end)
 
@@ -66,7 +71,7 @@ class Listener(trio.abc.AsyncResource):
     async def accept(self) -> AsyncIterator[Link]:
         """The next link. If its handshake fails this raises, and may be called again."""
         async with open_wire(await self._listener.accept(), self._hop, dialing=False) as wire:
-            end = await answer(wire, self._hop.timeout, _ENDPOINT, self._cargo)
+            end = await take_up(wire, self._hop.timeout, _ENDPOINT, self._cargo)
             async with end.running():
                 yield Link(end)
 
@@ -83,7 +88,7 @@ def listen(
     timeout: float = DEFAULT_TIMEOUT,
 ) -> Listener:
     """Listen for links. Off loopback that needs a `secret`, or `insecure`."""
-    hop = Hop("receiver", timeout, checked_secret(secret))
+    hop = _hop("receiver", timeout, secret)
     exposure = None if secret or insecure else "pass a secret, or insecure=True"
     sock = network.bind(Address.parse(address), exposure)
     return Listener(network.listener_of(sock), hop, _cargo(datagrams))
@@ -109,7 +114,7 @@ async def local_link(
     """
     code = code or plan(DEFAULT_N, DEFAULT_T)
     terms = propose(code, _cargo(datagrams), _ENDPOINT, lockstep=lockstep)
-    channel = load_channel(adversary, seed, Model(**options.convert(Model, {"budget": budget})))
+    channel = load_channel(adversary, seed, Model(options.checked("budget", Budget, budget)))
     channel.prepare(code)
     pace = {"delay": delay} | ({} if rate is None else {"rate": rate})
     emulation = Emulation(**options.convert(Emulation, pace))
@@ -120,12 +125,13 @@ async def local_link(
         for sock in (*trio.socket.socketpair(), *trio.socket.socketpair()):
             wires.append(Wire(trio.SocketStream(stack.enter_context(sock)), hop))
         tasks = await stack.enter_async_context(open_tasks())
-        near = End(wires[0], code, terms, Accept(_ENDPOINT), opener=True)
-        far = End(wires[3], code, terms, Accept(_ENDPOINT), opener=False)
+        near = End(wires[0], code, terms, opener=True)
+        far = End(wires[3], code, terms, opener=False)
         tasks.start_soon(run_relay, Relay(code, terms, channel), wires[1], wires[2], emulation)
-        tasks.start_soon(near.wait_ended)
-        tasks.start_soon(far.wait_ended)
-        async with far.running(), near.running():
-            yield Link(near), Link(far)
+        for end in (near, far):
+            tasks.start_soon(end.run)
+            tasks.start_soon(end.wait_ended)
+        yield Link(near), Link(far)
+        while not (near.settled and far.settled):
             await near.settle()
-            await far.settle()  # While the near end still runs, and can echo.
+            await far.settle()

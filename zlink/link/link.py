@@ -1,13 +1,14 @@
 """One end of a running session, and the handshake that leads to it."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from copy import copy
+from typing import TypeVar
 
 import trio
 
 from zlink.codes.base import Code
-from zlink.errors import LinkError, UsageError
+from zlink.errors import LinkError, LinkLostError, UsageError
 from zlink.link.port import Port
 from zlink.link.pump import GoodbyeError, Pump
 from zlink.link.streams import Datagrams, Stream
@@ -21,8 +22,9 @@ from zlink.protocol.terms import check_pair, code_of
 ANSWER_TIMEOUT = 60.0
 """How long the far side may take to plan the code and accept it."""
 
-PLANNERS = trio.CapacityLimiter(4)
-"""Planning has its own few threads, so that a flood of it leaves those for the disk free."""
+T = TypeVar("T")
+
+_PLANNERS = trio.lowlevel.RunVar[trio.CapacityLimiter | None]("planners", None)
 
 
 class Link:
@@ -46,8 +48,9 @@ class Link:
         return copy(self._end.received)
 
     async def open_stream(self) -> Stream:
+        """Waits while the far end has 256 that it has not closed."""
         await self._check("stream", opening=True)
-        return Stream(self._end.open())
+        return Stream(await self._end.open())
 
     async def accept_stream(self) -> Stream:
         """Raises `LinkError` once the link is over."""
@@ -56,7 +59,7 @@ class Link:
 
     async def open_datagrams(self) -> Datagrams:
         await self._check("datagram", opening=True)
-        return Datagrams(self._end.open())
+        return Datagrams(await self._end.open())
 
     async def accept_datagrams(self) -> Datagrams:
         """Raises `LinkError` once the link is over."""
@@ -80,18 +83,20 @@ class Link:
 class End:
     """What endpoints see of a link: lanes as bare ports."""
 
-    def __init__(self, wire: Wire, code: Code, terms: Open, answer: Accept, opener: bool) -> None:
+    def __init__(self, wire: Wire, code: Code, terms: Open, opener: bool) -> None:
         self.code = code
         self.terms = terms
-        self.answer = answer
         self.opener = opener
         self._session = Session(code, terms, opener)
         self._pump = Pump(self._session, wire)
         self.sent = self._session.outbound.tally
         self.received = self._session.inbound.tally
 
-    def open(self, opening: bytes = b"") -> Port:
-        """A new lane. Raises `LinkError` if the link is over or full."""
+    async def open(self, opening: bytes = b"") -> Port:
+        """A new lane, once one is free. Raises `LinkError` if the link is over."""
+        await trio.lowlevel.checkpoint()
+        while not (self._session.lanes.has_room or self._pump.ended):
+            await self._pump.progress.wait()
         if self._pump.ended:
             raise self._pump.ended
         lane = self._session.lanes.start(opening)
@@ -114,20 +119,34 @@ class End:
         if self._pump.ended and not isinstance(self._pump.ended, GoodbyeError):
             raise self._pump.ended
 
+    @property
+    def settled(self) -> bool:
+        return self._session.idle or self._pump.ended is not None
+
     async def settle(self) -> None:
-        """Wait until the peer has all that was sent. Raises `LinkError` if it never will."""
+        """Wait until the peer has all that was sent.
+
+        Raises `LinkError` if some payload will never get there, or if the session has failed.
+        """
         self._session.writer.pad()
         self._pump.wake()
-        while not self._session.idle and not self._pump.ended:
+        while not self.settled:
             await self._pump.progress.wait()
-        if not self._session.idle:
-            await self.wait_ended()
+        ended, delivered = self._pump.ended, self._session.delivered
+        if isinstance(ended, GoodbyeError) and not delivered:
+            raise LinkError("the other end closed the link before it had all that was sent")
+        if ended and not (delivered and isinstance(ended, (GoodbyeError, LinkLostError))):
+            raise ended
+
+    async def run(self) -> None:
+        """Move frames until the session ends. How it ended is raised by the other methods."""
+        await self._pump.run()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Run the session, and settle it on the way out."""
         async with open_tasks() as tasks:
-            tasks.start_soon(self._pump.run)
+            tasks.start_soon(self.run)
             yield
             await self.settle()
 
@@ -144,16 +163,20 @@ async def hear_terms(wire: Wire, timeout: float) -> Open:
         return await wire.expect(Open)
 
 
-async def plan_terms(terms: Open) -> Code:
-    """In a thread, so that a costly plan holds up no other session."""
-    return await trio.to_thread.run_sync(code_of, terms, abandon_on_cancel=True, limiter=PLANNERS)
+async def planning(work: Callable[[], T]) -> T:
+    """In a thread, so that a costly plan holds up no other session.
+
+    Planning has a few threads of its own, so that a flood of it leaves those for the disk free.
+    """
+    if (limiter := _PLANNERS.get()) is None:
+        _PLANNERS.set(limiter := trio.CapacityLimiter(4))
+    return await trio.to_thread.run_sync(work, abandon_on_cancel=True, limiter=limiter)
 
 
-async def answer(wire: Wire, timeout: float, endpoint: str, takes: Cargo) -> End:
+async def take_up(wire: Wire, timeout: float, endpoint: str, takes: Cargo) -> End:
     """The receiver's half of the handshake. Raises `UsageError` to refuse the terms."""
     terms = await hear_terms(wire, timeout)
     check_pair(terms.endpoint, terms.carries, endpoint, takes)
-    code = await plan_terms(terms)
-    accept = Accept(endpoint)
-    await wire.send(accept)
-    return End(wire, code, terms, accept, opener=False)
+    code = await planning(lambda: code_of(terms))
+    await wire.send(Accept(endpoint))
+    return End(wire, code, terms, opener=False)

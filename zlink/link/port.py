@@ -27,7 +27,6 @@ class Port:
         self._lane = lane
         self._lanes = pump.session.lanes
         self._changed = pump.signal_of(lane)
-        self._closed = False
         self._datagram = bytearray()
 
     @property
@@ -41,9 +40,8 @@ class Port:
         return self._lane.got_end
 
     @property
-    def was_reset(self) -> bool:
-        """Whether an end cut this lane on purpose, as opposed to the link going down."""
-        return self._lane.reset is not None
+    def peer_closed(self) -> bool:
+        return self._lane.got_close is not None
 
     async def send(self, data: bytes, kind: Kind = Kind.DATA) -> None:
         """Send all of `data`, the last record of it as `kind`. If cancelled, it sent none."""
@@ -58,7 +56,11 @@ class Port:
         """Until so many records may go, of any size: so a lane is either open to all or to none."""
         cost = records * (MAX_DATA + OVERHEAD)
         await self._until(lambda: self._lane.credit >= cost, sending=True)
-        await self._pump.take_turn(self._changed, self._check_sending)
+        await self.wait_turn()
+
+    async def wait_turn(self) -> None:
+        """Until the link has taken what was sent so far, or nearly."""
+        await self._pump.take_turn(self._changed, self.check_sending)
 
     async def receive(self) -> Record | None:
         """The next record, or None after the peer's half-close."""
@@ -82,8 +84,16 @@ class Port:
         return None
 
     async def wait_cut(self) -> None:
-        """Never returns: raises once the lane is reset, closed or lost."""
+        """Never returns: raises once the lane is closed, by either end, or lost."""
         await self._until(lambda: False)
+
+    async def wait_closed(self) -> str:
+        """The reason in the peer's CLOSE. This works after our own."""
+        await trio.lowlevel.checkpoint()
+        while self._lane.got_close is None:
+            self._check_uncut()
+            await self._changed.wait()
+        return self._lane.got_close
 
     def flush(self) -> None:
         """Let what was sent leave now. Only a link of files holds it back otherwise."""
@@ -94,10 +104,15 @@ class Port:
         self._lanes.half_close(self._lane)
         self._pump.wake()
 
-    def close(self, why: str = "the other end closed it") -> None:
-        """Be done with the lane. Unless it was half-closed first, the peer sees it as cut."""
-        self._closed = True
-        self._lanes.reset(self._lane, why)
+    def close(self, why: str | None = None) -> None:
+        """Be done with the lane. Unless it was half-closed first, the peer sees it as cut.
+
+        The receiver must close every lane, or the sender runs out of them.
+        """
+        if why is None:
+            read_all = self._lane.got_end and not self._lane.inbox
+            why = "" if read_all else "the other end closed it before its end"
+        self._lanes.close(self._lane, why)
         self._changed.fire()
         self._pump.wake()
 
@@ -106,25 +121,25 @@ class Port:
         while True:
             self.check_open()
             if sending:
-                self._check_sending()
+                self.check_sending()
             if ready():
                 return
             self._check_uncut()
             await self._changed.wait()
 
     def check_open(self) -> None:
-        if self._closed:
+        if self._lane.sent_close:
             raise trio.ClosedResourceError("this end of the stream is closed")
 
-    def _check_sending(self) -> None:
+    def check_sending(self) -> None:
         self.check_open()
         if self._lane.sent_end:
             raise trio.ClosedResourceError("this end has finished sending")
         self._check_uncut()
 
     def _check_uncut(self) -> None:
-        if self._lane.reset is not None:
-            raise BrokenLaneError(f"the stream was cut: {self._lane.reset}")
+        if (why := self._lane.got_close) is not None:
+            raise BrokenLaneError(f"the stream was cut: {why or 'the other end closed it'}")
         if ended := self._pump.ended:
             kind = LostLaneError if isinstance(ended, LinkLostError) else BrokenLaneError
             raise kind(*ended.args) from ended

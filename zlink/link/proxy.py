@@ -11,14 +11,15 @@ from msgspec import Meta
 
 from zlink.adversaries.base import Direction
 from zlink.errors import ProtocolError
-from zlink.link.tasks import open_tasks
+from zlink.link.tasks import Signal, open_tasks
 from zlink.link.wire import Wire
 from zlink.options import Seconds, option
-from zlink.protocol.frames import MAX_WINDOW, Traffic
+from zlink.protocol.frames import Traffic
 from zlink.protocol.relay import Relay
 
-# Each block of each direction has at most a verdict and a burst, or an answer, under way.
-_MOST_HELD = 3 * MAX_WINDOW
+_MOST_HELD = 96 << 20
+"""In bytes. The largest window fills about two thirds of that."""
+_ITEM_BYTES = 200
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,16 @@ class _Line:
         self._rate = emulation.rate or math.inf
         self._free_at = -math.inf
         self._held: list[tuple[float, int, Traffic]] = []
+        self._bytes = 0
         self._order = count()
+        self._sent = Signal()
         self._nap = trio.CancelScope()
 
     def put(self, frame: Traffic) -> None:
-        if len(self._held) > _MOST_HELD:
+        if not (size := _size(frame)):
+            return
+        self._bytes += size
+        if self._bytes > _MOST_HELD:
             raise ProtocolError("a peer runs ahead, out of turn, without waiting for answers")
         now = trio.current_time()
         if self._rate == math.inf:
@@ -67,7 +73,20 @@ class _Line:
             with trio.move_on_at(self._held[0][0] if self._held else math.inf) as self._nap:
                 await trio.sleep_forever()
             while self._held and self._held[0][0] <= trio.current_time():
-                await wire.send(heapq.heappop(self._held)[2])
+                frame = heapq.heappop(self._held)[2]
+                await wire.send(frame)
+                self._bytes -= _size(frame)
+                self._sent.fire()
+
+    async def drain(self) -> None:
+        while self._bytes:
+            await self._sent.wait()
+
+
+def _size(frame: Traffic) -> int:
+    items = len(frame.verdicts) + len(frame.bursts) + frame.answers
+    bits = sum(len(b[3]) for b in frame.bursts) + sum(len(e[3]) for e in frame.echoes)
+    return items * _ITEM_BYTES + bits
 
 
 async def run_relay(relay: Relay, sender: Wire, receiver: Wire, emulation: Emulation) -> None:
@@ -83,6 +102,8 @@ async def run_relay(relay: Relay, sender: Wire, receiver: Wire, emulation: Emula
                 line.put(frame)
             else:
                 await sink.send(frame)
+        if line:  # A goodbye must not overtake the last acks.
+            await line.drain()
         finished.set()
 
     finished = trio.Event()

@@ -28,13 +28,13 @@ class Pump:
         self.ended: LinkError | None = None
         """Why no more frames will come."""
         self.progress = Signal()
-        """Fires after every frame from the peer, and at the end."""
+        """Fires after every frame, either way, and at the end."""
         self.finished = trio.Event()
         self._wire = wire
         self._work = Signal()
         self._unsent_work = 0.0
         self._signals: WeakKeyDictionary[Lane, Signal] = WeakKeyDictionary()
-        self._queue: dict[Signal, bool] = {}
+        self._turns: dict[Signal, bool] = {}
         """The lanes that wait for room in the backlog, and whether each has been given its turn."""
 
     async def run(self) -> None:
@@ -64,16 +64,16 @@ class Pump:
 
         `check` is called at each waking, and may raise.
         """
-        if self.session.wants_records and not self._queue:
+        if self.session.wants_records and not self._turns:
             return
-        self._queue[signal] = False
+        self._turns[signal] = False
         try:
             self.wake()
-            while not self._queue.get(signal, True):
+            while not self._turns.get(signal, True):
                 await signal.wait()
                 check()
         finally:
-            self._queue.pop(signal, None)
+            self._turns.pop(signal, None)
             self.wake()
 
     async def _read(self) -> None:
@@ -90,12 +90,13 @@ class Pump:
     async def _write(self) -> None:
         while True:
             self._unsent_work = 0.0
-            frame = self.session.poll(trio.current_time(), more_coming=bool(self._queue))
+            frame = self.session.poll(trio.current_time(), more_coming=bool(self._turns))
             if self.session.wants_records:
-                for signal in self._queue:
-                    self._queue[signal] = True
+                for signal in self._turns:
+                    self._turns[signal] = True
                     signal.fire()
             if frame:
                 await self._wire.send(frame)
+                self.progress.fire()
             else:
                 await self._work.wait()

@@ -75,7 +75,8 @@ class Stream(_OnPort, trio.abc.HalfCloseableStream):
         with self._sending():
             data = bytes(data)
             if not data:
-                await self._port.wait_writable(0)
+                await trio.lowlevel.checkpoint()
+                self._port.check_sending()
             for start in range(0, len(data), MAX_DATA):
                 await self._port.send(data[start : start + MAX_DATA])
                 self._midway = start + MAX_DATA < len(data)

@@ -122,9 +122,10 @@ class BlockSender:
     def _retry(self, block: int, out: _Outbound, cause: str) -> None:
         self.tally.count(False, len(out.heard), out.errors, out.rounds)
         if out.attempt + 1 == self._terms.attempts:
+            tries = f"all {out.attempt + 1} attempts" if out.attempt else "its only attempt"
             raise LinkError(
-                f"block {block} failed in all {self._terms.attempts} attempts (last: {cause}); "
-                "the channel does more than this code can bear, so raise t or --attempts"
+                f"block {block} failed in {tries} ({cause}); the channel does more than this code "
+                "can bear, so give it fewer bits, a larger t or more --attempts"
             )
         self._begin(block, out.message, out.attempt + 1)
 

@@ -29,13 +29,16 @@ Attempts = Annotated[int, Meta(ge=1, le=MAX_ATTEMPTS)]
 Timeout = Annotated[Seconds, Meta(ge=0.2, le=86400)]
 Text = Annotated[str, Meta(max_length=MAX_TEXT)]
 Token = Annotated[bytes, Meta(min_length=32, max_length=32)]
+Digest = Annotated[bytes, Meta(min_length=16, max_length=16)]
+Features = Annotated[list[Name], Meta(max_length=64)]
+"""Names of what later releases add. This one offers none, and the proxy passes on any."""
 
 # The items of a traffic frame. Each begins with its block and its attempt.
 BurstItem = tuple[Count, Count, Count, bytes]
 """Then the number of bits, and the bits."""
 EchoItem = tuple[Count, Count, Count, bytes, bool]
 """Likewise, and whether the receiving end aborts the attempt."""
-VerdictItem = tuple[Count, Count, bytes | None]
+VerdictItem = tuple[Count, Count, Digest | None]
 """Then the digest of the echo to commit the attempt, or None to drop it."""
 AckItem = tuple[Count, Count, bool]
 """Then whether the commit's digest was right."""
@@ -50,7 +53,7 @@ class Hello(_Frame, tag="hello"):
     role: Role
     timeout: Timeout
     """How many seconds of silence this side will bear."""
-    features: Annotated[list[Name], Meta(max_length=64)]
+    features: Features
     nonce: Token | None = None
 
 
@@ -65,8 +68,9 @@ class Open(_Frame, tag="open"):
     window: Window
     attempts: Attempts
     lockstep: bool
-    carries: Cargo
+    carries: Name
     endpoint: Name
+    features: Features = []
 
 
 class Accept(_Frame, tag="accept"):
@@ -74,6 +78,7 @@ class Accept(_Frame, tag="accept"):
     adversary: Text | None = None
     """Added by the proxy, like the seed, so that the sender's report can name them."""
     seed: int | None = None
+    features: Features = []
 
 
 class Traffic(_Frame, tag="traffic"):

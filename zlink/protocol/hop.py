@@ -63,7 +63,9 @@ class Hop:
         assert dialer.nonce
         assert listener.nonce
         label = f"zlink {WIRE_VERSION} {prover} {dialer.role} {listener.role} ".encode()
-        return Proof(hmac.digest(self.secret, label + dialer.nonce + listener.nonce, "sha256"))
+        features = "\n".join(",".join(hello.features) for hello in (dialer, listener)).encode()
+        challenge = label + dialer.nonce + listener.nonce + features
+        return Proof(hmac.digest(self.secret, challenge, "sha256"))
 
     def verify(self, proof: Proof, prover: Role, dialer: Hello, listener: Hello) -> None:
         if not hmac.compare_digest(proof.mac, self.proof(prover, dialer, listener).mac):

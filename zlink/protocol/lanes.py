@@ -1,20 +1,20 @@
 """Lanes: the numbered channels that share a session, each with its own credit in each direction.
 
-A file, a TCP connection or a packet device is one lane. Only the sender opens them.
+A file, a TCP connection or a packet device is one lane. Only the sender opens them, and only the
+receiver's CLOSE frees one. So what the receiver still holds for a lane counts against the limit.
 """
 
 from collections import deque
 
-from zlink.errors import LinkError, ProtocolError
+from zlink.errors import ProtocolError
 from zlink.protocol.records import OVERHEAD, Kind, Record, RecordWriter
 from zlink.text import printable
 
 MAX_LANES = 256
 CREDIT = 2 << 20
-"""The bytes of records that may be unread on a lane. It covers a second of a slow round trip."""
+"""The bytes of records that may be unread on a lane: several seconds' worth, for a long link."""
 
-_PAID = (Kind.DATA, Kind.DATAGRAM, Kind.REPLY)
-_LAST_NUMBER = 2**32 - 1
+_PAYLOAD = (Kind.DATA, Kind.DATAGRAM, Kind.REPLY)
 
 
 class Lane:
@@ -25,77 +25,86 @@ class Lane:
         self.inbox: deque[Record] = deque()
         self.credit = CREDIT
         """What we may still send."""
-        self.granted = CREDIT
-        """What the peer may still send."""
-        self.read = 0
-        """What was read since the last grant."""
+        self.peer_credit = CREDIT
+        self.consumed = 0
+        """What has been read, and not yet given back as credit."""
         self.sent_end = False
         self.got_end = False
-        self.reset: str | None = None
-        """Why the lane was cut, by either end. What came before that can still be read."""
+        self.sent_close = False
+        self.got_close: str | None = None
+        """The peer's reason, which is empty if it had read all there was."""
 
 
 class Lanes:
     def __init__(self, writer: RecordWriter, opener: bool, repeatable: bool) -> None:
         """With `repeatable`, padding follows from the records alone, and never from timing."""
-        self.open: dict[int, Lane] = {}
         self.arrivals: deque[Lane] = deque()
         """Lanes that the peer opened, for whoever serves them to take."""
+        self.payload_end = 0
+        """Where in our stream of bits the last payload ends."""
+        self._open: dict[int, Lane] = {}
         self._writer = writer
         self._opener = opener
         self._repeatable = repeatable
         self._last = 0
 
+    @property
+    def has_room(self) -> bool:
+        return len(self._open) < MAX_LANES
+
     def start(self, opening: bytes) -> Lane:
-        if len(self.open) >= MAX_LANES or self._last == _LAST_NUMBER:
-            raise LinkError(f"a session carries at most {MAX_LANES} connections at once")
-        self._last += 1
-        lane = self.open[self._last] = Lane(self._last, opening)
-        self._emit(Record(Kind.OPEN, lane.number, opening))
+        """There must be room."""
+        lane = self._add(opening)
+        self._emit(lane, Kind.OPEN, opening)
         return lane
 
     def send(self, lane: Lane, kind: Kind, data: bytes) -> None:
-        """The lane must be open, and have the credit."""
+        """The lane must have the credit."""
         lane.credit -= OVERHEAD + len(data)
-        self._emit(Record(kind, lane.number, data))
+        self._emit(lane, kind, data)
+        self.payload_end = self._writer.written
 
     def half_close(self, lane: Lane) -> None:
-        if lane.number in self.open and not lane.sent_end:
+        if not lane.sent_end:
             lane.sent_end = True
-            self._emit(Record(Kind.HALF_CLOSE, lane.number))
-            self._retire(lane)
+            self._emit(lane, Kind.HALF_CLOSE)
 
-    def reset(self, lane: Lane, why: str) -> None:
-        if lane.number in self.open:
-            lane.reset = why
-            self._emit(Record(Kind.RESET, lane.number, printable(why)[:200].encode()))
-            self._retire(lane)
+    def close(self, lane: Lane, why: str) -> None:
+        self._emit(lane, Kind.CLOSE, printable(why)[:200].encode())
+        lane.sent_close = True
+        if not self._opener:
+            self._open.pop(lane.number, None)
 
     def read(self, lane: Lane) -> Record:
         """Take the oldest record from the inbox, and in time give its credit back."""
         record = lane.inbox.popleft()
-        lane.read += OVERHEAD + len(record.data)
-        if lane.read >= CREDIT // 8 and lane.number in self.open:
-            self._emit(Record(Kind.CREDIT, lane.number, lane.read.to_bytes(4)))
-            lane.granted += lane.read
-            lane.read = 0
+        lane.consumed += OVERHEAD + len(record.data)
+        if lane.consumed >= CREDIT // 8:
+            self._emit(lane, Kind.CREDIT, lane.consumed.to_bytes(4))
+            lane.peer_credit += lane.consumed
+            lane.consumed = 0
         return record
 
     def handle(self, record: Record) -> Lane | None:
         """Act on a record from the peer. Returns the lane that changed, if one did."""
         kind, number, data = record
         if kind is Kind.OPEN:
-            return self._arrive(number, data)
+            if self._opener or number != self._last + 1:
+                raise ProtocolError(f"lane {number} was opened out of turn")
+            if not self.has_room:
+                raise ProtocolError(f"more lanes were opened than the limit of {MAX_LANES}")
+            self.arrivals.append(self._add(data))
+            return None
         if not 0 < number <= self._last:
             raise ProtocolError(f"a record came for lane {number}, which was never opened")
-        lane = self.open.get(number)
-        if lane is None:
-            return None  # It crossed with the end of its lane.
-        if lane.got_end and kind not in (Kind.CREDIT, Kind.RESET):
+        lane = self._open.get(number)
+        if lane is None or lane.got_close is not None:
+            return None  # It crossed with our CLOSE.
+        if lane.got_end and kind not in (Kind.CREDIT, Kind.CLOSE):
             raise ProtocolError(f"a record came on lane {number} after its half-close")
-        if kind in _PAID:
-            lane.granted -= OVERHEAD + len(data)
-            if lane.granted < 0:
+        if kind in _PAYLOAD:
+            lane.peer_credit -= OVERHEAD + len(data)
+            if lane.peer_credit < 0:
                 raise ProtocolError(f"lane {number} sent more than its credit")
             lane.inbox.append(record)
         elif kind is Kind.CREDIT:
@@ -105,28 +114,19 @@ class Lanes:
         elif kind is Kind.HALF_CLOSE:
             lane.got_end = True
         else:
-            lane.reset = printable(data[:800].decode(errors="replace"))
-        self._retire(lane)
+            lane.got_close = printable(data[:800].decode(errors="replace"))
+            if self._opener:
+                del self._open[number]
         return lane
 
-    def _arrive(self, number: int, opening: bytes) -> Lane:
-        if self._opener or number != self._last + 1:
-            raise ProtocolError(f"lane {number} was opened out of turn")
-        if len(self.open) >= MAX_LANES:
-            raise ProtocolError(f"more lanes were opened than the limit of {MAX_LANES}")
-        self._last = number
-        lane = self.open[number] = Lane(number, opening)
-        if len(self.arrivals) < MAX_LANES:
-            self.arrivals.append(lane)
-        else:
-            self.reset(lane, "the receiver is not taking up new connections")
+    def _add(self, opening: bytes) -> Lane:
+        self._last += 1
+        lane = self._open[self._last] = Lane(self._last, opening)
         return lane
 
-    def _retire(self, lane: Lane) -> None:
-        if lane.reset is not None or (lane.sent_end and lane.got_end):
-            del self.open[lane.number]
-
-    def _emit(self, record: Record) -> None:
-        self._writer.write(record)
-        if self._repeatable and record.kind not in (Kind.OPEN, Kind.DATA):
+    def _emit(self, lane: Lane, kind: Kind, data: bytes = b"") -> None:
+        if lane.sent_close or lane.number not in self._open:
+            return
+        self._writer.write(Record(kind, lane.number, data))
+        if self._repeatable and kind not in (Kind.OPEN, Kind.DATA):
             self._writer.pad()

@@ -18,6 +18,8 @@ MAX_DATA = 8192
 
 _HEAD = struct.Struct(">BIH")
 _CRC_BYTES = 4
+_OPTIONAL = 0xC0
+"""Types from here up are for later releases, and may be skipped."""
 OVERHEAD = _HEAD.size + _CRC_BYTES
 
 
@@ -27,7 +29,7 @@ class Kind(IntEnum):
     DATAGRAM = 0x83
     """The end of a datagram, whose earlier parts, if any, came as DATA."""
     HALF_CLOSE = 0x84
-    RESET = 0x85
+    CLOSE = 0x85
     CREDIT = 0x86
     REPLY = 0x87
 
@@ -44,6 +46,12 @@ class RecordWriter:
     def __init__(self, bits: int) -> None:
         self._bits = bits
         self._buffer = bitarray()
+        self._taken = 0
+
+    @property
+    def written(self) -> int:
+        """The length of the stream so far, in bits."""
+        return self._taken + len(self._buffer)
 
     @property
     def backlog(self) -> int:
@@ -62,6 +70,7 @@ class RecordWriter:
         """The next block's message. The backlog must hold that much."""
         message = ba2int(self._buffer[: self._bits])
         del self._buffer[: self._bits]
+        self._taken += self._bits
         return message
 
 
@@ -93,6 +102,8 @@ class RecordReader:
             self._needed = 0
             if zlib.crc32(whole[:-_CRC_BYTES]) != int.from_bytes(whole[-_CRC_BYTES:]):
                 raise ProtocolError("a record fails its CRC")
+            if kind >= _OPTIONAL:
+                continue
             if not Kind.OPEN <= kind <= Kind.REPLY:
                 raise ProtocolError(f"a record has the unknown type {kind:#x}")
             yield Record(Kind(kind), lane, whole[_HEAD.size : -_CRC_BYTES])

@@ -47,8 +47,14 @@ class Session:
 
     @property
     def idle(self) -> bool:
-        """Whether the peer has got everything that was written."""
-        return not self.writer.backlog and self.outbound.settled == self.outbound.started
+        """Whether the peer has got all that was written, and is owed no answer."""
+        outbound, owed = self.outbound, self.inbound.acks or self.inbound.echoes
+        return not (self.writer.backlog or owed) and outbound.settled == outbound.started
+
+    @property
+    def delivered(self) -> bool:
+        """Whether the peer has got all the payload, if not the records that came after it."""
+        return self.outbound.settled * self._bits >= self.lanes.payload_end
 
     def handle(self, frame: Traffic, now: float) -> set[Lane]:
         """Act on a frame, and return the lanes that changed.

@@ -9,7 +9,7 @@ from zlink.text import printable
 DEFAULT_WINDOW = 4096
 DEFAULT_ATTEMPTS = 32
 
-_CARGO: dict[Cargo, str] = {
+_CARGO: dict[str, str] = {
     "files": "files",
     "stream": "a byte stream",
     "datagram": "datagrams",
@@ -53,10 +53,11 @@ def _check(terms: Open, code: Code) -> None:
         raise UsageError(f"attempts must be from 1 to {MAX_ATTEMPTS}, not {terms.attempts}")
 
 
-def check_pair(source: str, gives: Cargo, sink: str, takes: Cargo) -> None:
+def check_pair(source: str, gives: str, sink: str, takes: Cargo) -> None:
     """Raise `UsageError` unless the sender's endpoint gives what the receiver's takes."""
     if gives != takes:
+        cargo = _CARGO.get(gives) or printable(gives)
         raise UsageError(
             f"the endpoints do not match: the sender's ({printable(source)}) gives "
-            f"{_CARGO[gives]}, and the receiver's ({sink}) takes {_CARGO[takes]}"
+            f"{cargo}, and the receiver's ({sink}) takes {_CARGO[takes]}"
         )

@@ -1,10 +1,11 @@
 """What the two ends of a file say to each other, inside the coded bits."""
 
 import re
-from typing import Annotated, Literal
+from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from zlink.codes.spec import Name
 from zlink.protocol.frames import Text, Token
 
 MAX_NAME = 255
@@ -29,7 +30,8 @@ class Offer(Struct):
 
 
 class Reply(Struct, omit_defaults=True):
-    status: Literal["continue", "stored", "present", "exists", "mismatch", "failed"]
+    status: Name
+    """`continue`, `stored`, `present`, `exists` or `mismatch`. Any other is a failure."""
     offset: Size = 0
     """With `continue`: where to go on from."""
     text: Text = ""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
+from numbers import Real
 
 from zlink.errors import UsageError
 
@@ -10,8 +11,8 @@ _GRID = 64
 
 
 def _share(name: str, value: float) -> float:
-    if not 0 <= value <= 1:
-        raise UsageError(f"{name} must be from 0 to 1, not {value}")
+    if not isinstance(value, Real) or not 0 <= value <= 1:
+        raise UsageError(f"{name} must be a number from 0 to 1, not {value!r}")
     return value
 
 
