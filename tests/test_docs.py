@@ -41,12 +41,12 @@ def test_the_examples_print_what_the_page_shows(rig, page):
 
 
 @needs_network
-@needs_programs("ping")
+@needs_programs("ping", "nsenter")
 def test_the_examples_that_need_root(rig):
     blocks = [block for page in PAGES for block in blocks_of(page) if block[0] == "console root"]
     with namespace() as space:
         own = [(kind, text.replace("zlink-far", f"{space.name}-far")) for kind, text in blocks]
-        follow(Reader(rig, space.prefix), own)
+        follow(Reader(rig, ["nsenter", f"--net=/run/netns/{space.name}"]), own)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -103,7 +103,7 @@ class Soak:
 
         # A session that is closing, or our own last request, would count too: take the least.
         eventually(lambda: not sample()[0], "the end of all sessions")
-        samples = [sample() for _ in range(100)]
+        samples = [sample() for _ in range(30)]
         pages = int((proc / "statm").read_text().split()[1])
         return {
             "kB": pages * os.sysconf("SC_PAGESIZE") // 1024,

@@ -52,6 +52,9 @@ class Option(NamedTuple):
 
 def checked(name: str, hint: Any, value: object) -> Any:
     """`value` as the type `hint`. It may come as text, in any letter case."""
+    items = value if isinstance(value, list) else [value]
+    if any(isinstance(item, str) and "\0" in item for item in items):
+        raise UsageError(f"{name} holds a NUL character")
     for member in _members(hint):
         try:
             return msgspec.convert(_tidy(value, member), member, strict=False)

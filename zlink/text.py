@@ -62,7 +62,8 @@ def choose(name: str, known: Iterable[str], what: str) -> str:
     spellings = {fold(entry): entry for entry in known}
     if fold(name) in spellings:
         return spellings[fold(name)]
-    near = difflib.get_close_matches(fold(name), spellings, n=1, cutoff=0.5)
+    near = [spelling for spelling in spellings if spelling.startswith(f"{fold(name)}_")]
+    near = near or difflib.get_close_matches(fold(name), spellings, n=1, cutoff=0.5)
     if near:
         cure = f"did you mean {spellings[near[0]]!r}?"
     elif spellings:

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, ZLINK
 from zlink.adversaries.catalog import BUILT_IN, FROM_FILE
 from zlink.cli.main import zlink as group
 from zlink.lab import extras
@@ -53,6 +53,9 @@ def test_help_loads_nothing_heavy():
         ("sender f --connect 99999", "not an address"),
         ("sender f --strategy script:f", "in memory only"),
         ("receiver --to f", "not a folder"),
+        ("receiver --to=", "takes a folder"),
+        ("receiver --to 127.0.0.1:80", "tcp://"),
+        ("receiver --to tcp://0", "cannot be 0"),
         ("receiver --to - --json", "share stdout"),
         ("receiver --to tun:a/b", "not a device name"),
         ("channel --budget -1", "--budget must be"),
@@ -87,6 +90,19 @@ def test_a_missing_extra_says_how_to_install_it(cli, monkeypatch, command, extra
     status, _, error = cli(*command.split())
     assert (status, error.count("\n")) == (2, 1)
     assert f'pip install "zlink-feedback[{extra}]"' in error
+
+
+@pytest.mark.parametrize("redirection", [">/dev/full", ">&-"])
+def test_a_stdout_that_cannot_be_written(rig, redirection):
+    script = f'exec "$@" {redirection}'
+    with rig.file("f", 10).open("rb") as stdin:
+        stream = rig.spawn(
+            "sh", "-c", script, "sh", *ZLINK, "run", "--from=-", "--to=-", stdin=stdin
+        )
+    assert stream.finish() == 1
+    assert "the stream was cut: cannot write standard output" in stream.log
+    result = rig.spawn("sh", "-c", script, "sh", *ZLINK, "bounds")
+    assert (result.finish(), len(result.lines)) == (1, 1)
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])

@@ -93,6 +93,8 @@ def test_a_flag_overrides_either_way_of_saying_it(load):
         ("[channel]\nadversary = 'wrost'", "did you mean 'worst'"),
         ("[receiver]\nlisten = 'nowhere'", "not an address"),
         ("[[sender]]", "write it once"),
+        ("secret = 'x'", "did you mean 'secret_file'"),
+        ('[sender]\nfiles = ["a\\u0000"]', "NUL"),
         ("version = 2", "upgrade zlink"),
         ("\n\n[code\n", "line 3"),
         ("\nx = [1,", "line 2"),

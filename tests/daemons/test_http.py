@@ -58,6 +58,7 @@ def test_metrics(link):
         ("/adversary", b"pattern:f", {}, 400),
         ("/adversary", b"replay:f", {}, 400),
         ("/adversary", b'{"adversary": 7}', {}, 400),
+        ("/adversary", b'{"adversary": "none", "seed": 9}', {}, 400),
         ("/adversary", b"wrost", {}, 400),
         ("/adversary", b"x" * 5000, {}, 413),
         ("/adversary", b"none", {"Origin": "https://example.org"}, 403),
@@ -66,7 +67,7 @@ def test_metrics(link):
         ("/adversary", None, {}, 405),
         ("/", None, {}, 404),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_refusals_change_nothing(link, path, body, headers, status):
     got, text = ask(link.near, path, body, **headers)

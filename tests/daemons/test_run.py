@@ -101,6 +101,16 @@ def test_the_example_configs(rig, config):
     assert (result["retries"] > 0) == (config == "radio.toml")
 
 
+def test_a_flag_can_undo_a_switch_in_the_config(rig):
+    config = rig.file("lab.toml", b"[receiver]\noverwrite = true\nqueue = 5")
+    rig.file("inbox/f", b"precious")
+    run = rig.start(
+        "run", rig.file("f", 9), "--to", rig.inbox, "--config", config, "--no-overwrite"
+    )
+    assert run.finish() == 1
+    assert run.seen("setting_unused", key="queue")
+
+
 def test_all_three_faults_now_and_then(rig):
     source = rig.file("f", 5000)
     faults = ["--budget=none", "--flip-zeros=0.002", "--corrupt-echo=0.001"]

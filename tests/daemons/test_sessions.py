@@ -53,6 +53,7 @@ def test_a_file_that_exists_is_kept_and_the_others_go_on(link):
     result = link.send(same, other, new).result(1)
     assert [file["status"] for file in result["files"]] == ["present", "failed", "stored"]
     assert "--overwrite" in result["error"]
+    assert result["payload_bytes"] == 30_000
     assert (link.inbox / "other").read_bytes() == b"precious"
 
 

@@ -44,6 +44,20 @@ def test_datagrams_keep_their_bounds_and_replies_find_their_client(rig):
             assert [client.recv(70_000) for _ in datagrams] == datagrams
 
 
+@needs_network
+def test_a_reply_comes_from_the_address_that_was_asked(rig):
+    with (
+        namespace() as space,
+        ends.socket_in(space, "127.0.0.1") as server,
+        ends.socket_in(space, "127.0.0.1") as client,
+    ):
+        flags = ["--from=udp://0.0.0.0:7000", "--to", ends.url("udp", server), "--insecure"]
+        rig.start("run", *flags, prefix=space.prefix).wait_for("link_up")
+        client.sendto(b"?", ("127.0.0.2", 7000))
+        server.sendto(*server.recvfrom(1))
+        assert client.recvfrom(1) == (b"?", ("127.0.0.2", 7000))
+
+
 def test_more_clients_than_lanes_are_all_served(rig):
     with ends.udp_socket() as server:
         run = ends.start_run(rig, "udp://127.0.0.1:0", ends.url("udp", server), "-n256", "-t0")

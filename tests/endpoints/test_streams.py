@@ -143,3 +143,13 @@ def test_stdin_is_not_delivered_just_because_the_server_has_finished_talking(rig
         os.kill(children_of(run)["zlink-channel"], signal.SIGKILL)
         assert run.finish() == 1
     assert run.wait_for("stopped", daemon="sender")["ok"] is False
+
+
+def test_a_server_that_hangs_up_ends_stdout_and_later_input_is_not_confirmed(rig, server):
+    run = ends.start_run(rig, "-", ends.url("tcp", server), stdin=subprocess.PIPE, bufsize=0)
+    with server.accept()[0] as served:
+        served.sendall(b"bye")
+    assert run.popen.stdout.readall() == b"bye"
+    run.popen.stdin.write(b"lost")
+    run.popen.stdin.close()
+    assert run.finish() == 1

@@ -114,7 +114,7 @@ def test_a_message_that_goes_round_the_channel_is_no_proof(cli, tmp_path, monkey
     monkeypatch.setattr("sys.smuggled", 0, raising=False)
     (tmp_path / "leak.py").write_text(
         "import sys\nlast = 0\ndef messages(n, t): return 9\n"
-        f"def encode(n, t, message, received):\n    global last\n    {store} = message\n    return 0\n"
+        f"def encode(n, t, message, _):\n    global last\n    {store} = message\n    return 0\n"
         f"def decode(n, t, received): return {store}\n"
     )
     assert verdict(cli, "-n 4 -t 1 --strategy script:leak.py")["result"] == "refuted"

@@ -10,7 +10,7 @@ import structlog
 
 from zlink.cli import output, report
 from zlink.cli.flags import ListsAdversaries, flags_of, given_for, json_flag
-from zlink.cli.main import complain
+from zlink.cli.main import guarded
 from zlink.codes.request import Progress
 from zlink.daemons import config, launcher, logs
 from zlink.daemons.channel import Proxy
@@ -18,7 +18,7 @@ from zlink.daemons.daemon import Daemon
 from zlink.daemons.receiver import Receiver
 from zlink.daemons.sender import Sender
 from zlink.daemons.settings import ChannelSettings, ReceiverSettings, SenderSettings, Shared
-from zlink.errors import LinkError, UsageError, ZlinkError
+from zlink.errors import LinkError, UsageError
 
 config_flag = click.option(
     "--config", "path", metavar="FILE", help="One TOML file for all three daemons. Flags win."
@@ -108,10 +108,7 @@ def run(path: str | None, as_json: bool, **raw: Any) -> int:
     settings = config.load(path, flags)
 
     def play(daemon: Daemon) -> int:
-        try:
-            return _play(daemon, as_json and daemon.role == "sender")
-        except ZlinkError as error:
-            return complain(error)
+        return guarded(lambda: _play(daemon, as_json and daemon.role == "sender"))
 
     return launcher.launch(settings, play, as_json, partial(_planning, settings.sender))
 

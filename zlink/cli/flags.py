@@ -37,7 +37,8 @@ def flags_of(*kinds: type, without: Collection[str] = ()) -> Callable[[F], F]:
 def _flag(option: Option) -> Callable[[F], F]:
     flag = option.flag
     if option.hint is bool:
-        return click.option(flag, option.field, is_flag=True, default=None, help=option.help)
+        both = f"{flag}/--no-{flag[2:]}"  # So that a flag can undo what a config says.
+        return click.option(both, option.field, default=None, help=option.help)
     default = option.default
     listed = ",".join(map(str, default)) if isinstance(default, tuple) else default
     shown = f" [default: {listed}]" if listed else ""
@@ -55,7 +56,7 @@ def given_for(kind: type, raw: Mapping[str, Any]) -> Given:
     values = {}
     for option in options_of(kind).values():
         value = raw.get(option.field)
-        if value is None or value is False or value == ():
+        if value is None or value == ():
             continue
         if isinstance(value, tuple) and (option.metavar or "").endswith(",..."):
             value = [item for given in value for item in given.split(",")]

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from typing import NoReturn
 
@@ -55,30 +56,46 @@ def zlink() -> None:
 
 def main() -> NoReturn:
     """Exit with 0 for success, 1 for a run that failed, and 2 for a wrong call or config."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    _mend_streams()
+    sys.exit(guarded(lambda: zlink.main(prog_name="zlink", standalone_mode=False)))
+
+
+def guarded(command: Callable[[], int | None]) -> int:
+    """The command's exit status. Any failure that is not a bug of ours is told in one line."""
     try:
-        status = zlink.main(prog_name="zlink", standalone_mode=False)
+        status = command()
         sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
-        status = 2
+        return 2
     except click.ClickException as error:
         ctx = getattr(error, "ctx", None)
-        command = ctx.command_path if ctx else "zlink"
-        status = complain(UsageError(f"{error.format_message()} See `{command} --help`."))
+        name = ctx.command_path if ctx else "zlink"
+        return _complain(UsageError(f"{error.format_message()} See `{name} --help`."))
     except ZlinkError as error:
-        status = complain(error)
+        return _complain(error)
     except (click.Abort, KeyboardInterrupt):
-        status = complain(ZlinkError("interrupted"))
-    except BrokenPipeError:  # As under `| head`. Python would try the flush again at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        status = 1
-    sys.exit(status or 0)
+        return _complain(ZlinkError("interrupted"))
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python would flush stdout again at exit.
+        if isinstance(error, BrokenPipeError):  # As under `| head`.
+            return 1
+        return _complain(ZlinkError(f"{error.filename or 'cannot go on'}: {error.strerror}"))
+    return status or 0
 
 
-def complain(error: ZlinkError) -> int:
+def _mend_streams() -> None:
+    """A closed stream gets a stand-in that fails, or our first socket would take its number."""
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        stream = getattr(sys, name)
+        if stream is None:
+            os.open(os.devnull, os.O_RDONLY if number == 1 else os.O_WRONLY)
+            setattr(sys, name, open(number, "w" if number else "r"))  # noqa: SIM115 (for good)
+        elif number and isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _complain(error: ZlinkError) -> int:
     """Print the one line, and return the exit status."""
     click.echo(f"zlink: {printable(str(error))}", err=True)
     return 2 if isinstance(error, UsageError) else 1

@@ -80,21 +80,23 @@ def levels(n: int, t: int, delta: int, p: int) -> Iterator[list[int]]:
             f"at n={n} ask for t={MAX_STATES // n} or less, or use the adaptive strategy"
         )
     fitting = words.fitting(delta, p)
-    addresses = fitting[-1]
+    shrinks = [(fits, fitting[-1] - fits) for fits in fitting]
     row: list[int] = []
     for uses in range(n % delta, n + 1, delta):
         fewest = max(1, t - (n - uses) // delta * p)
         most = min(t, uses - 1)  # With more errors than that, one message is all there is.
         after, row = row, [1 << uses] + [0] * (fewest - 1)
-        for errors in range(fewest, most + 1):
-            size = 0
-            if after:
-                # f div E · K + f mod E, for the f and the E of each number of errors in the word
-                size = min(
-                    f + f // fits * (addresses - fits)
-                    for f, fits in zip(after[errors::-1], fitting, strict=False)
-                )
-            row.append(max(size, uses - errors + 1))
+        sizes = [[uses - errors + 1 for errors in range(fewest, most + 1)]]
+        if after:
+            # For each number of errors e in the word: f div E · K + f mod E, where f is what the
+            # rest of the block can carry. With fewer than e errors left, that e sets no limit.
+            by_errors = [
+                [1 << uses] * max(0, e - fewest)
+                + [f + f // fits * gain for f in after[max(0, fewest - e) : max(0, most + 1 - e)]]
+                for e, (fits, gain) in enumerate(shrinks)
+            ]
+            sizes.append(list(map(min, *by_errors)))
+        row += map(max, sizes[0], sizes[-1])
         row += [1] * (t + 1 - len(row))
         yield row
 

@@ -29,6 +29,12 @@ log = structlog.get_logger()
 Status = dict[str, Any]
 
 
+def stop_signals() -> list[signal.Signals]:
+    """Under `nohup`, a hang-up is not one of them."""
+    deaf = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([] if deaf else [signal.SIGHUP])]
+
+
 class Ledger:
     """The counts of both directions, over the sessions that are over and those still going."""
 
@@ -124,8 +130,9 @@ class Daemon(ABC):
             with suppress(trio.RunFinishedError):
                 token.run_sync_soon(told_to_stop.set)
 
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in stop_signals():
             signal.signal(number, on_signal)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, stop_signals())  # A launcher held them till now.
 
         async def obey() -> None:
             await told_to_stop.wait()
@@ -168,6 +175,14 @@ async def run_endpoint(endpoint: Endpoint, end: End) -> None:
     async with end.running(), open_tasks() as tasks:
         tasks.start_soon(end.wait_ended)
         await endpoint.serve(end)
+
+
+def warn_of_unused(settings: DaemonSettings, endpoint: Endpoint) -> None:
+    """Not an error, since one config may serve runs with different endpoints."""
+    packets = endpoint.carries not in ("files", "stream")
+    for key, used in (("queue", packets), ("overwrite", endpoint.carries == "files")):
+        if getattr(settings, key, None) and not used:
+            log.warning("setting_unused", key=key, endpoint=endpoint.name)
 
 
 def _tune_process() -> None:

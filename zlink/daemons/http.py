@@ -113,11 +113,12 @@ class StatusServer:
         spec: object = body.decode(errors="replace").strip()
         if body.lstrip().startswith(b"{"):
             try:
-                spec = json.loads(body).get("adversary")
+                fields = json.loads(body)
+                spec = fields["adversary"] if list(fields) == ["adversary"] else None
             except (ValueError, RecursionError):
                 spec = None
         if not isinstance(spec, str):
-            return _refusal(HTTPStatus.BAD_REQUEST, 'send a spec, or {"adversary": "SPEC"}')
+            return _refusal(HTTPStatus.BAD_REQUEST, 'send a spec, or just {"adversary": "SPEC"}')
         try:
             await self._switch(spec)
         except ZlinkError as error:

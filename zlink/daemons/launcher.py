@@ -16,17 +16,16 @@ from pathlib import Path
 from zlink.codes.request import Progress
 from zlink.daemons.channel import Proxy
 from zlink.daemons.config import Config
-from zlink.daemons.daemon import Daemon
+from zlink.daemons.daemon import Daemon, stop_signals
 from zlink.daemons.forks import FORK, STOP_TIME, follow_parent
 from zlink.daemons.receiver import Receiver
 from zlink.daemons.sender import Sender
 from zlink.disk import check_trace_target
+from zlink.endpoints.stdio import let_go_of_stdout
 from zlink.errors import LinkError, UsageError
 from zlink.link import network
 from zlink.link.network import LOOPBACK, Address
 from zlink.protocol.terms import check_pair
-
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def launch(
@@ -64,14 +63,16 @@ def launch(
             for server in (receiver, proxy):
                 if server is not daemon and server.socket:
                     server.socket.close()
-            if daemon is proxy:
-                os.dup2(2, 1)  # What a script prints is neither payload nor result.
+            if daemon is proxy or (daemon is receiver and sink.name != "stdio"):
+                let_go_of_stdout()
             raise SystemExit(play(daemon))
 
         children: list[BaseProcess] = [
             FORK.Process(target=child, args=[daemon], name=daemon.role)
             for daemon in (receiver, proxy, sender)
         ]
+        if source.name == "stdio":  # Or its reader would not see the end of the stream.
+            stack.callback(let_go_of_stdout)
         first = _supervise(children, stack.close)
     if first and first.exitcode and first.exitcode < 0:
         raise LinkError(f"the {first.name} was killed by {signal.Signals(-first.exitcode).name}")
@@ -85,13 +86,17 @@ def _supervise(children: list[BaseProcess], started: Callable[[], None]) -> Base
     """Start them, wait for one to end or for a signal, and stop the rest. Returns that one."""
     first = None
     wakeup, alarm = os.pipe()
-    before = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
+    before = {number: signal.getsignal(number) for number in stop_signals()}
     try:
-        for child in children:
-            child.start()
-        started()
-        for number in _STOP_SIGNALS:
-            signal.signal(number, lambda *_: os.write(alarm, b"!"))
+        signal.pthread_sigmask(signal.SIG_BLOCK, before)  # Until each process can handle them.
+        try:
+            for child in children:
+                child.start()
+            started()
+            for number in before:
+                signal.signal(number, lambda *_: os.write(alarm, b"!"))
+        finally:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, before)
         ready = wait([wakeup, *(child.sentinel for child in children)])
         first = next((child for child in reversed(children) if child.sentinel in ready), None)
         if first:  # The sender may be about to finish, or to say what became of the link.

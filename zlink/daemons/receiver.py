@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import structlog
 
-from zlink.daemons.daemon import Status, run_endpoint
+from zlink.daemons.daemon import Status, run_endpoint, warn_of_unused
 from zlink.daemons.server import Server
 from zlink.daemons.settings import ReceiverSettings
 from zlink.endpoints import catalog
@@ -30,6 +30,7 @@ class Receiver(Server):
         self._to = settings.to
 
     async def work(self, ready: Callable[[], None]) -> None:
+        warn_of_unused(self.settings, self.endpoint)
         async with self.endpoint.opened(), open_tasks() as tasks:
             tasks.start_soon(lambda: self.listen(ready, to=self._to))
             await self.endpoint.finished.wait()

@@ -8,7 +8,7 @@ import structlog
 import trio
 
 from zlink.codes.request import Progress
-from zlink.daemons.daemon import Daemon, Status, run_endpoint
+from zlink.daemons.daemon import Daemon, Status, run_endpoint, warn_of_unused
 from zlink.daemons.settings import DEFAULT_GIVE_UP, SenderSettings
 from zlink.endpoints import catalog
 from zlink.errors import LinkError, LinkLostError
@@ -69,6 +69,7 @@ class Sender(Daemon):
         async with self.endpoint.opened():
             if self.endpoint.address:
                 log.info("listening", address=self.endpoint.address, endpoint=self.endpoint.name)
+            warn_of_unused(self.settings, self.endpoint)
             ready()
             await self._persist()
 
@@ -140,13 +141,12 @@ class Sender(Daemon):
 
     def status(self) -> Status:
         code, meter = self.code, self.endpoint.meter
-        status = super().status()
+        moved = {"payload_bytes": meter.sent_bytes, "queue_drops": meter.queue_drops}
+        status: Status = super().status() | moved | self.endpoint.report()
         status["reverse"]["payload_bytes"] = meter.received_bytes
         seconds = (self._ended or time.monotonic()) - self._began if self._began else 0.0
         uses = status["channel_uses"]
         return status | {
-            "payload_bytes": meter.sent_bytes,
-            "queue_drops": meter.queue_drops,
             "seconds": round(seconds, 4),
             "strategy": code.strategy,
             "n": code.n,
@@ -158,6 +158,5 @@ class Sender(Daemon):
             "guaranteed_rate": None if code.t is None else code.bits / code.n,
             "achieved_rate": status["blocks"] * code.bits / uses if uses else None,
             "theorem_rate": None if code.t is None else lower_bound(code.t / code.n),
-            "goodput": 8 * meter.sent_bytes / seconds if seconds else None,
-            **self.endpoint.report(),
+            "goodput": 8 * status["payload_bytes"] / seconds if seconds else None,
         }

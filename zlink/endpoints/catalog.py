@@ -67,9 +67,18 @@ def sink(spec: str, *, timeout: float, overwrite: bool, queue: int | None) -> En
         case "stdio":
             return StandardOutput()
         case "tcp":
-            return TcpDialer(Address.parse(rest), timeout)
+            return TcpDialer(_target(rest), timeout)
         case "udp":
-            return UdpDialer(Address.parse(rest), queue)
+            return UdpDialer(_target(rest), queue)
         case "tun" | "tap":
             return Device(kind, rest, queue)
+    if not rest or re.fullmatch(r"[\w.]+:[0-9]+", rest):
+        raise UsageError(f"--to takes a folder, or {FORMS}; for a folder {spec!r}, write ./{spec}")
     return Folder(rest, overwrite)
+
+
+def _target(text: str) -> Address:
+    address = Address.parse(text)
+    if not address.port:
+        raise UsageError("the receiver connects to this endpoint, so its port cannot be 0")
+    return address

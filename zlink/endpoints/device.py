@@ -42,6 +42,7 @@ class Device(Endpoint):
         self._device = device
         self._queue = FairQueue[bytes](queue or DEFAULT_QUEUE, self.meter)
         self._holder = trio.CancelScope()
+        self._served = False
         if sys.platform != "linux":
             raise UsageError(f"{self.name} devices need Linux; tcp:// and udp:// work anywhere")
         if not re.fullmatch(r"[\w.%-]{1,15}", self._device, re.ASCII):
@@ -61,6 +62,9 @@ class Device(Endpoint):
             os.close(self._descriptor)
 
     async def serve(self, end: End) -> None:
+        if self._served:  # What waited out an outage is stale, and its senders have tried again.
+            self._queue.drop_all()
+        self._served = True
         port = await (end.open() if end.opener else end.accept())
         if port is None:
             return

@@ -38,6 +38,8 @@ class _File:
     """What the file looked like from outside when it was hashed."""
     position: int = 0
     resumed_at: int = 0
+    inherited: int = 0
+    """What the receiver had from before this run."""
     offers: int = 0
     mismatches: int = 0
 
@@ -98,7 +100,9 @@ class Files(Endpoint):
             }
             for file in self._files
         ]
-        return {"files": entries}
+        useful = (file for file in self._files if file.status in ("pending", "stored"))
+        payload = sum(max(0, file.position - file.inherited) for file in useful)
+        return {"payload_bytes": payload, "files": entries}
 
     async def serve(self, end: End) -> None:
         async def conclude(file: _File, port: Port, reply: Reply | None) -> None:
@@ -132,6 +136,8 @@ class Files(Endpoint):
                         raise ProtocolError("the receiver asks to go on from outside the file")
                     if reply.offset > lead:
                         file.resumed_at = reply.offset
+                        if file.offers == 1:
+                            file.inherited = reply.offset
                         log.info("file_resumed", file=file.path, offset=reply.offset)
                     rest, reply = range(reply.offset, file.size), None
                     await self._copy(file, reader, port, rest, until_news=True)
@@ -153,6 +159,7 @@ class Files(Endpoint):
             if _stamp(reader) != stamp:
                 raise OSError(_CHANGED)
         file.stamp, file.size, file.sha256, file.resumed_at = stamp, size, digest.digest(), 0
+        file.inherited = 0
 
     async def _copy(
         self, file: _File, reader: BufferedReader, port: Port, span: range, until_news: bool
@@ -166,7 +173,6 @@ class Files(Endpoint):
                 piece = chunk[start : start + MAX_DATA]
                 await port.send(piece)
                 file.position += len(piece)
-                self.meter.sent_bytes += len(piece)
 
     def _conclude(self, file: _File, reply: Reply) -> None:
         match reply.status:

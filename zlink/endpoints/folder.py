@@ -67,12 +67,15 @@ class Folder(Endpoint):
         if fault := fault_in(offer.name):
             return Reply("failed", text=fault)
         try:
+            self._path.mkdir(parents=True, exist_ok=True)  # It may have been cleared away.
             async with self._claim(port, offer) as partial:
                 if not self._overwrite and os.path.lexists(partial.final):
                     same = await run_sync(store.holds, self._path, offer, abandon_on_cancel=True)
                     if same:
                         partial.discard()
                     return Reply("present" if same else "exists")
+                if partial.final.is_dir() and not partial.final.is_symlink():
+                    return Reply("failed", text="the receiver has a folder of that name")
                 await self._fill(port, offer, partial)
                 whole = await run_sync(partial.finish, self._overwrite)
                 return Reply("stored" if whole else "mismatch")

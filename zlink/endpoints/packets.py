@@ -45,6 +45,11 @@ class FairQueue(Generic[K]):
             self._meter.queue_drops += 1
         self._arrived.fire()
 
+    def drop_all(self) -> None:
+        while self._queues:
+            self._pop(next(iter(self._queues)))
+            self._meter.queue_drops += 1
+
     async def get(self) -> tuple[K, bytes]:
         while not self._queues:
             await self._arrived.wait()

@@ -23,6 +23,12 @@ _PARTING = 0.5
 """How long a receiver that is finished leaves the sender to say goodbye first."""
 
 
+def let_go_of_stdout() -> None:
+    """Close it for its reader, and keep its number from being given to something else."""
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), _STDOUT)
+
+
 async def _blocking(action: str, call: Callable[[], T]) -> T:
     """In a thread, which works alike for a pipe, a file and a terminal, and changes no flags."""
     try:
@@ -54,6 +60,7 @@ class _Streams:
         def sync() -> None:
             if stat.S_ISREG(os.fstat(_STDOUT).st_mode):
                 os.fsync(_STDOUT)
+            let_go_of_stdout()
 
         await _blocking("write standard output", sync)
 
@@ -133,15 +140,17 @@ class StandardOutput(_Stdio):
             self.meter.faults.append("stopped before any stream had come")
 
     async def _take(self, end: End, port: Port) -> None:
+        fault: str | None = "the link went down"
         try:
-            await _carry(_OutputOnly(), port, self.meter)
-        except BaseException as error:
-            cause = error if isinstance(error, LinkError) else "the link went down"
-            self.meter.faults.append(f"the output is incomplete: {cause}")
-            raise
-        else:
-            await end.settle()
+            try:
+                await _carry(_OutputOnly(), port, self.meter)
+                fault = None
+            except LinkError as error:
+                fault = str(error)
+            await end.settle()  # So that the sender hears how it went.
             with trio.move_on_after(_PARTING):
                 await end.wait_ended()
         finally:
+            if fault:
+                self.meter.faults.append(f"the output is incomplete: {fault}")
             self.finished.set()

@@ -3,7 +3,7 @@
 import socket
 import struct
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 
 import structlog
 import trio
@@ -44,14 +44,13 @@ class TcpListener(Endpoint):
         """Clients that come while there is no session, or no free lane, wait in the backlog."""
         async with open_tasks() as tasks:
             while True:
-                stream = await self._listener.accept()
-                _reset_on_close(stream, True)
+                client = _Connection(await self._listener.accept())
                 try:
                     port = await end.open()
                 except BaseException:
-                    stream.socket.close()
+                    client.close()
                     raise
-                tasks.start_soon(_carry, stream, port, self.meter)
+                tasks.start_soon(client.carry, port, self.meter)
 
 
 class TcpDialer(Endpoint):
@@ -76,22 +75,48 @@ class TcpDialer(Endpoint):
             log.warning("connection_failed", cause=str(error))
             port.close(str(error))
             return
-        _reset_on_close(stream, True)
-        await _carry(stream, port, self.meter)
+        await _Connection(stream).carry(port, self.meter)
 
 
-async def _carry(stream: trio.SocketStream, port: Port, meter: Meter) -> None:
-    peer = network.peer_of(stream)
-    with stream.socket:
-        try:
-            await bridge(stream, port, meter)
-        except trio.BrokenResourceError as error:
-            log.info("connection_reset", peer=peer, cause=str(error))
-        else:
-            _reset_on_close(stream, False)
+class _Connection:
+    """A TCP connection that is reset when it closes, until it is known to have ended cleanly.
 
+    That is so from the start, so that even a killed daemon leaves no clean-looking end.
+    """
 
-def _reset_on_close(stream: trio.SocketStream, reset: bool) -> None:
-    """This is on from the start, so that even a killed daemon leaves no clean-looking end."""
-    with suppress(OSError):
-        stream.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self._stream = stream
+        self._peer = network.peer_of(stream)
+        self._sent_eof = False
+        self._reset_on_close(True)
+
+    async def carry(self, port: Port, meter: Meter) -> None:
+        with closing(self):
+            try:
+                await bridge(self, port, meter)
+            except trio.BrokenResourceError as error:
+                log.info("connection_reset", peer=self._peer, cause=str(error))
+            else:
+                self._reset_on_close(False)
+
+    async def receive_some(self, max_bytes: int) -> bytes:
+        data = await self._stream.receive_some(max_bytes)
+        # The system reports a reset once. If a send got that report, a read sees only an end.
+        if not data and not self._sent_eof and network.peer_of(self._stream) is None:
+            raise trio.BrokenResourceError("the connection was reset")
+        return data
+
+    async def send_all(self, data: bytes) -> None:
+        await self._stream.send_all(data)
+
+    async def send_eof(self) -> None:
+        self._sent_eof = True
+        await self._stream.send_eof()
+
+    def close(self) -> None:
+        self._stream.socket.close()
+
+    def _reset_on_close(self, reset: bool) -> None:
+        with suppress(OSError):
+            linger = struct.pack("ii", reset, 0)
+            self._stream.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)

@@ -1,11 +1,12 @@
 """UDP through the link. Each client has a lane, and at the far end a socket, of its own."""
 
+import ipaddress
 import socket
 import struct
 import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import structlog
 import trio
@@ -25,9 +26,14 @@ log = structlog.get_logger()
 DEFAULT_QUEUE = 256 << 10
 """Room for a few of the largest datagrams."""
 
-Client = tuple[Any, ...]
-
 _SO_MEMINFO = 55
+_IP_PKTINFO = 8
+
+
+class Client(NamedTuple):
+    address: tuple[Any, ...]
+    reached: tuple[tuple[int, int, bytes], ...]
+    """Which of our addresses it sent to, where we have many. Replies must come from that one."""
 
 
 class UdpListener(Endpoint):
@@ -45,7 +51,13 @@ class UdpListener(Endpoint):
     async def opened(self) -> AsyncIterator[None]:
         with network.bind(self._wanted, self._exposure, socket.SOCK_DGRAM) as self._socket:
             _prepare(self._socket)
-            self.address = str(Address.of(self._socket.getsockname()))
+            bound = Address.of(self._socket.getsockname())
+            self.address = str(bound)
+            if ipaddress.ip_address(bound.host).is_unspecified and sys.platform == "linux":
+                if self._socket.family == socket.AF_INET6:
+                    self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+                else:
+                    self._socket.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
             async with open_tasks() as tasks:
                 tasks.start_soon(_gather, self._socket, self._queue.put, self.meter)
                 yield
@@ -54,7 +66,10 @@ class UdpListener(Endpoint):
         ports: dict[Client, Port] = {}  # The client that spoke last comes last.
 
         async def relay_replies(client: Client, port: Port) -> None:
-            await drain(port, lambda packet: self._socket.sendto(packet, client), self.meter)
+            def write(packet: bytes) -> None:
+                self._socket.sendmsg([packet], client.reached, 0, client.address)
+
+            await drain(port, write, self.meter)
             if ports.get(client) is port:
                 del ports[client]
 
@@ -123,8 +138,8 @@ async def _gather(sock: socket.socket, put: Callable[[Client, bytes], None], met
         await trio.lowlevel.wait_readable(sock)
         with suppress(OSError):  # Nothing more to read, or word that a past datagram was refused.
             for _ in range(BATCH):
-                packet, client = sock.recvfrom(65536)
-                put(client, packet)
+                packet, reached, _, address = sock.recvmsg(65536, 64)
+                put(Client(address, tuple(reached)), packet)
         overflowed = _overflowed(sock)
         meter.queue_drops += overflowed - counted
         counted = overflowed

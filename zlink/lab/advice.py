@@ -155,9 +155,10 @@ def budget_for_noise(strategy: str, n: int, epsilon: float, tolerable: float) ->
     """The least `t` at which blocks need sending again no more often than `tolerable`."""
     t = _first(lambda t: retry_rate(strategy, n, t, epsilon) <= tolerable, 0, n - 1)
     if t == n:
+        least = retry_rate(strategy, n, n - 1, epsilon)
         raise PlanError(
             f"at n={n} no budget is enough; the nearest is a retry rate of "
-            f"{retry_rate(strategy, n, n - 1, epsilon):.2g} at t={n - 1}, or use the rateless strategy"
+            f"{least:.2g} at t={n - 1}, or use the rateless strategy"
         )
     return t
 

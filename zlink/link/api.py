@@ -10,6 +10,7 @@ from zlink.adversaries.channel import Budget, Model
 from zlink.codes.base import Code
 from zlink.codes.catalog import DEFAULT_N, DEFAULT_T, plan
 from zlink.disk import AdversaryLike, load_channel
+from zlink.errors import UsageError
 from zlink.link import network
 from zlink.link.link import End, Link, offer, take_up
 from zlink.link.network import Address
@@ -26,6 +27,14 @@ _ENDPOINT = "python"
 
 def _cargo(datagrams: bool) -> Cargo:
     return "datagram" if datagrams else "stream"
+
+
+def _code(code: object) -> Code:
+    if code is None:
+        return plan(DEFAULT_N, DEFAULT_T)
+    if not isinstance(code, Code):
+        raise UsageError(f"a code comes from zlink.plan(n, t), unlike {code!r}")
+    return code
 
 
 def _hop(role: Role, timeout: float, secret: str | bytes | None) -> Hop:
@@ -47,7 +56,7 @@ async def open_link(
     Leaving the block waits until the far end has everything that was sent.
     Raises `LinkError` if the link cannot be made, or is lost with data under way.
     """
-    code = code or plan(DEFAULT_N, DEFAULT_T)
+    code = _code(code)
     terms = propose(code, _cargo(datagrams), _ENDPOINT, lockstep=lockstep)
     hop = _hop("sender", timeout, secret)
     stream = await network.dial(Address.parse(address), "the channel", hop.timeout)
@@ -112,7 +121,7 @@ async def local_link(
     If it or the link fails, the block is cancelled and that error raised. Nothing times out, so
     a debugger or a mock clock is safe.
     """
-    code = code or plan(DEFAULT_N, DEFAULT_T)
+    code = _code(code)
     terms = propose(code, _cargo(datagrams), _ENDPOINT, lockstep=lockstep)
     channel = load_channel(adversary, seed, Model(options.checked("budget", Budget, budget)))
     channel.prepare(code)

@@ -97,8 +97,9 @@ async def dial(address: Address, whom: str, timeout: float) -> trio.SocketStream
     raise LinkLostError(f"cannot reach {whom} at {address}: no answer in {timeout:g} s")
 
 
-def peer_of(stream: trio.SocketStream) -> str:
+def peer_of(stream: trio.SocketStream) -> str | None:
+    """None once the connection is over."""
     try:
         return str(Address.of(stream.socket.getpeername()))
     except OSError:
-        return "gone"
+        return None

@@ -73,7 +73,7 @@ class Stream(_OnPort, trio.abc.HalfCloseableStream):
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         with self._sending():
-            data = bytes(data)
+            data = bytes(memoryview(data))
             if not data:
                 await trio.lowlevel.checkpoint()
                 self._port.check_sending()
