@@ -11,20 +11,17 @@ with atheris.instrument_imports(include=["zlink"]):
     from zlink.protocol import frames
 
 
-def try_one(data):
-    if data:
-        hostile.TARGETS[data[0] % len(hostile.TARGETS)](data[1:])
-
-
 def main():
-    """Random bytes are seldom a frame, so the search starts from some that are."""
+    """Fuzz the target that the first argument names. The other arguments are libFuzzer's."""
+    target = {target.__name__: target for target in hostile.TARGETS}[sys.argv.pop(1)]
+    # Random bytes are seldom a frame, so the search starts from some that are.
     loop = sessions.Loop(hostile.CODES[0])
     loop.carry(b"seed")
     seeds = [loop.terms, frames.Hello(1, "sender", 1.0, []), *(frame for _, frame in loop.frames)]
     with tempfile.TemporaryDirectory() as corpus:
         for number, frame in enumerate(seeds[:20]):
-            Path(corpus, str(number)).write_bytes(b"\0" + frames.pack(frame))
-        atheris.Setup([*sys.argv, corpus], try_one)
+            Path(corpus, str(number)).write_bytes(frames.pack(frame))
+        atheris.Setup([*sys.argv, corpus], target)
         atheris.Fuzz()
 
 
