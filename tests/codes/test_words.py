@@ -39,7 +39,7 @@ def test_digits_go_there_and_back(radices, rng):
     number = rng.randrange(prod(radices))
     digits = radix.split(number, radices)
     assert all(0 <= digit < base for digit, base in zip(digits, radices, strict=True))
-    assert radix.join(digits, radices) == number
+    assert sum(digit * prod(radices[i + 1 :]) for i, digit in enumerate(digits)) == number
 
 
 @pytest.mark.parametrize(("delta", "p", "count"), [(2, 1, 3), (4, 2, 1), (4, 2, 2), (5, 3, 1)])

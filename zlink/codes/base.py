@@ -151,13 +151,17 @@ class Observer(_End, ABC):
 class Decoder(Observer):
     """An observer that also tells the message at the end."""
 
-    @cached_property
+    _message: int | None = None
+
+    @property
     def message(self) -> int:
         """The message. Raises `UsageError` until the block is over."""
-        self._check_turn(False)
-        if self.expects:
-            raise UsageError(f"the block is not over: {self.expects} more bits are due next")
-        return self._decode()
+        if self._message is None:
+            self._check_turn(False)
+            if self.expects:
+                raise UsageError(f"the block is not over: {self.expects} more bits are due next")
+            self._message = self._decode()
+        return self._message
 
     @property
     @abstractmethod

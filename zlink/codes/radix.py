@@ -21,11 +21,3 @@ def split(number: int, radices: Sequence[int]) -> list[int]:
         number, digits[place] = divmod(number, radices[place])
     digits[0] = number
     return digits
-
-
-def join(digits: Sequence[int], radices: Sequence[int]) -> int:
-    """The number that `split` would turn into `digits`."""
-    number = 0
-    for digit, radix in zip(digits, radices, strict=True):
-        number = number * radix + digit
-    return number

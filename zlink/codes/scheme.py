@@ -69,7 +69,7 @@ class _Decoder(Decoder):
         super().__init__(code)
         self._player = code.player(None)
         self._heard = bitarray()
-        self._message = 0
+        self._found = 0
         self.expects = self._player.expects
 
     @property
@@ -98,8 +98,8 @@ class _Decoder(Decoder):
             message = self._player.decode()
             if message is None or not 0 <= message < self.code.messages:
                 raise ChannelError("no message fits the received bits")
-            self._message = message
+            self._found = message
         self.expects = self._player.expects
 
     def _decode(self) -> int:
-        return self._message
+        return self._found

@@ -7,8 +7,8 @@ comes back from the last index, 0, through `widen`, which is the inverse.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from math import comb, prod
+from functools import lru_cache
+from math import comb
 from typing import NamedTuple
 
 from bitarray import bitarray
@@ -65,7 +65,7 @@ class Step(ABC):
         """The message's index before the burst."""
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)
 class Partition(Step):
     """Cut the messages into even segments, and send the address of the one that holds ours.
 
@@ -76,84 +76,79 @@ class Partition(Step):
     p: int
     words: int = 1
 
+    def __post_init__(self) -> None:
+        self.radix = comb(self.delta, self.p)
+        """How many words there are."""
+        self.addresses: int = self.radix**self.words
+        self.fitting = words.fitting(self.delta, self.p)
+        """How many words fit a received word, by the number of ones that it lost."""
+        self._radices = [self.radix] * self.words
+        self._top_place = self.addresses // self.radix
+        self._slices = [slice(i * self.delta, (i + 1) * self.delta) for i in range(self.words)]
+
     def __str__(self) -> str:
         return f"Partition({self.delta}, {self.p}, {self.words})"
-
-    @cached_property
-    def radix(self) -> int:
-        """How many words there are."""
-        return comb(self.delta, self.p)
-
-    @cached_property
-    def addresses(self) -> int:
-        return int(self.radix**self.words)
-
-    @cached_property
-    def fitting(self) -> list[int]:
-        """How many words fit a received word, by the number of ones that it lost."""
-        return words.fitting(self.delta, self.p)
-
-    @cached_property
-    def _radices(self) -> list[int]:
-        return [self.radix] * self.words
-
-    @cached_property
-    def _slices(self) -> list[slice]:
-        return [slice(i * self.delta, (i + 1) * self.delta) for i in range(self.words)]
 
     def uses(self, eligible: int) -> int:
         return self.delta * self.words
 
     def encode(self, eligible: int, index: int) -> bitarray:
         address, _ = _locate(index, *divmod(eligible, self.addresses))
+        if self.words == 1:
+            return words.unrank(address, self.delta, self.p)
         burst = bitarray()
         for digit in radix.split(address, self._radices):
             burst += words.unrank(digit, self.delta, self.p)
         return burst
 
     def observe(self, eligible: int, errors_left: int | None, received: bitarray) -> Outcome:
-        fallen = [self.p - received[word].count() for word in self._slices]
-        if min(fallen) < 0:
-            raise ChannelError(f"a word arrived with more than its {self.p} ones: a 0 became a 1")
-        fits = [self.fitting[lost] for lost in fallen]
-        fitting = prod(fits)
+        fits, fitting = [], 1
+        for word in self._slices:
+            fallen = self.p - received.count(1, word.start, word.stop)
+            if fallen < 0:
+                raise ChannelError(f"a word has more than its {self.p} ones: a 0 became a 1")
+            fits.append(choices := self.fitting[fallen])
+            fitting *= choices
         size, long = divmod(eligible, self.addresses)
         fitting_long = self._fitting_below(long, received, fits, fitting)
         left = size * fitting + fitting_long
         if not left:
             raise ChannelError("no message fits the received bits: a 0 became a 1")
-        return Outcome(received, left, sum(fallen), size, long, fitting_long, fits)
+        errors = self.p * self.words - received.count()
+        return Outcome(received, left, errors, size, long, fitting_long, fits)
 
     def narrow(self, outcome: Outcome, index: int, sent: bitarray) -> int:
+        if outcome.eligible == 1:
+            return 0
         _, offset = _locate(index, outcome.size, outcome.long)
-        zeros = ~outcome.received
-        digits = [words.rank(sent[word][zeros[word]]) for word in self._slices]
-        segment = radix.join(digits, outcome.fits)
+        segment, zeros = 0, ~outcome.received
+        for word, choices in zip(self._slices, outcome.fits, strict=True):
+            if choices > 1:  # Words that fit are in the order of what they put on the zeros.
+                segment = segment * choices + words.rank(sent[word][zeros[word]])
         return _index(segment, offset, outcome.size, outcome.fitting_long)
 
     def widen(self, outcome: Outcome, index: int) -> int:
         segment, offset = _locate(index, outcome.size, outcome.fitting_long)
-        digits = []
+        address = 0
         for where, digit in zip(self._slices, radix.split(segment, outcome.fits), strict=True):
             word = outcome.received[where]
             ones = word.count()
             if ones < self.p:
                 word[~word] = words.unrank(digit, self.delta - ones, self.p - ones)
-            digits.append(words.rank(word))
-        return _index(radix.join(digits, self._radices), offset, outcome.size, outcome.long)
+            address = address * self.radix + words.rank(word)
+        return _index(address, offset, outcome.size, outcome.long)
 
     def _fitting_below(self, limit: int, received: bitarray, fits: list[int], fitting: int) -> int:
         """How many of the `fitting` addresses are below the address `limit`."""
-        below = 0
-        place = self.addresses
+        below, place = 0, self._top_place
         for word, choices in zip(self._slices, fits, strict=True):
-            place //= self.radix
-            fitting //= choices
             digit, limit = divmod(limit, place)
             smaller, tied = words.fitting_below(digit, received[word], self.p)
+            fitting //= choices
             below += smaller * fitting
             if not tied:
                 break
+            place //= self.radix
         return below
 
 

@@ -6,12 +6,15 @@ rank `C(c1, 1) + C(c2, 2) + ...`. Only binomial coefficients are stored, never w
 
 from bisect import bisect_right
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, compress
 from operator import getitem
 
 from bitarray import bitarray
 
 MAX_LENGTH = 512
+
+_PLACES = list(range(MAX_LENGTH))
+"""Made once, since Python allocates every number above 256 afresh as it counts."""
 
 
 @cache
@@ -28,6 +31,16 @@ def _columns_from_one() -> list[list[int]]:
     return columns()[1:]
 
 
+@cache
+def _columns_down_from(ones: int) -> list[list[int]]:
+    return columns()[ones:0:-1]
+
+
+@cache
+def _places_down_from(length: int) -> list[int]:
+    return _PLACES[:length][::-1]
+
+
 def fitting(length: int, ones: int) -> list[int]:
     """For each number of fallen ones, from 0 to `ones`, how many words fit what is left."""
     table = columns()
@@ -37,34 +50,36 @@ def fitting(length: int, ones: int) -> list[int]:
 
 def rank(word: bitarray) -> int:
     """How many words of this length and weight are smaller."""
-    ones = word.count()
-    # The work is one addition for each 1, and inverting a word only reverses the order.
-    rarer = int(2 * ones <= len(word))
-    total: int = sum(map(getitem, _columns_from_one(), word[::-1].search(rarer)))
-    return total if rarer else columns()[ones][len(word)] - 1 - total
+    ones, length = word.count(), len(word)
+    if 2 * ones > length:  # The work is one addition for each 1, and inverting reverses the order.
+        return columns()[ones][length] - 1 - rank(~word)
+    backwards = word[::-1]
+    places = backwards.search(1) if 4 * ones < length else compress(_PLACES, backwards.unpack())
+    total: int = sum(map(getitem, _columns_from_one(), places))
+    return total
 
 
 def unrank(number: int, length: int, ones: int) -> bitarray:
     """The word with `ones` ones in `length` bits that has the rank `number`."""
-    table = columns()
     if 2 * ones > length:
-        return ~unrank(table[ones][length] - 1 - number, length, length - ones)
-    places = bytearray(length)
-    place = length
+        return ~unrank(columns()[ones][length] - 1 - number, length, length - ones)
+    backwards = bytearray(length)
     if 8 * ones < length:  # Far apart: search for each 1, and skip the zeros between them.
-        for column in table[ones:0:-1]:
+        place = length
+        for column in _columns_down_from(ones):
             place = bisect_right(column, number, 0, place) - 1
             number -= column[place]
-            places[place] = 1
+            backwards[place] = 1
     else:
-        for column in table[ones:0:-1]:
-            place -= 1
-            while column[place] > number:
-                place -= 1
-            number -= column[place]
-            places[place] = 1
+        places = iter(_places_down_from(length))
+        for column in _columns_down_from(ones):
+            for place in places:
+                if (smaller := column[place]) <= number:
+                    number -= smaller
+                    backwards[place] = 1
+                    break
     word = bitarray()
-    word.pack(places[::-1])
+    word.pack(backwards[::-1])
     return word
 
 
