@@ -55,6 +55,8 @@ def checked(name: str, hint: Any, value: object) -> Any:
     items = value if isinstance(value, list) else [value]
     if any(isinstance(item, str) and "\0" in item for item in items):
         raise UsageError(f"{name} holds a NUL character")
+    if "" in items:  # As an unset shell variable leaves it. For a path it would mean "here".
+        raise UsageError(f"{name} is empty; give it a value, or leave it out")
     for member in _members(hint):
         try:
             return msgspec.convert(_tidy(value, member), member, strict=False)

@@ -53,7 +53,7 @@ def test_help_loads_nothing_heavy():
         ("sender f --connect 99999", "not an address"),
         ("sender f --strategy script:f", "in memory only"),
         ("receiver --to f", "not a folder"),
-        ("receiver --to=", "takes a folder"),
+        ("receiver --to=", "--to is empty"),
         ("receiver --to 127.0.0.1:80", "tcp://"),
         ("receiver --to tcp://0", "cannot be 0"),
         ("receiver --to - --json", "share stdout"),

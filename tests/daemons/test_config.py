@@ -95,6 +95,7 @@ def test_a_flag_overrides_either_way_of_saying_it(load):
         ("[[sender]]", "write it once"),
         ("secret = 'x'", "did you mean 'secret_file'"),
         ('[sender]\nfiles = ["a\\u0000"]', "NUL"),
+        ("[receiver]\nto = ''", "to is empty"),
         ("version = 2", "upgrade zlink"),
         ("\n\n[code\n", "line 3"),
         ("\nx = [1,", "line 2"),

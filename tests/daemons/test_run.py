@@ -149,6 +149,20 @@ def test_no_child_outlives_the_launcher(rig, victim, how):
     eventually(lambda: not any(map(is_running, children.values())), "the end of the children")
 
 
+def test_even_a_frozen_child_ends_with_a_killed_launcher(rig):
+    run = rig.start("run", "--from=udp://127.0.0.1:0", "--to=udp://127.0.0.1:1")
+    run.wait_for("link_up")
+    children = children_of(run)
+    os.kill(children["zlink-sender"], signal.SIGSTOP)
+    run.kill()
+    eventually(lambda: not any(map(is_running, children.values())), "the end of the children")
+
+
+def test_an_unchecked_size_is_not_called_guaranteed(rig):
+    result = rig.run(rig.file("f", 10), "-n64", "--bits=36", "--unchecked", "--adversary=none")
+    assert (result["ok"], result["guaranteed_rate"]) == (True, None)
+
+
 def test_a_terminal_gets_a_bar_and_a_summary(rig):
     ours, theirs = pty.openpty()
     source = rig.file("evil\x1b[2Jname", 20_000)

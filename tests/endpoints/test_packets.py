@@ -139,3 +139,10 @@ def test_without_privilege_it_says_how_and_attaches_to_a_device_made_for_it(rig)
         space.ip("link delete z0")
         assert receiver.finish() == 1
         assert "z0 is gone" in receiver.log
+
+
+@needs_network
+def test_a_run_fails_if_its_receiver_loses_the_device(rig):
+    with ends.joined_namespaces(rig, "tun") as (run, _, right):
+        right.ip("link delete z1")
+        assert run.finish() == 1

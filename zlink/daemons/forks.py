@@ -1,14 +1,17 @@
 """Child processes that cannot outlive their parent, even if it is killed."""
 
+import ctypes
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 
 FORK = multiprocessing.get_context("fork")
 
 _POLL = 0.1
+_ON_PARENT_DEATH = 1  # PR_SET_PDEATHSIG
 
 STOP_TIME = 2.0
 """How long a child has to stop by itself."""
@@ -25,5 +28,7 @@ def follow_parent() -> None:
         time.sleep(STOP_TIME)
         os._exit(1)
 
+    if sys.platform == "linux":  # If we are frozen at the time, the system is to wake us for it.
+        ctypes.CDLL(None).prctl(_ON_PARENT_DEATH, signal.SIGCONT)
     parent = multiprocessing.parent_process()
     threading.Thread(target=watch, args=[parent and parent.pid], daemon=True).start()

@@ -76,8 +76,8 @@ def launch(
         first = _supervise(children, stack.close)
     if first and first.exitcode and first.exitcode < 0:
         raise LinkError(f"the {first.name} was killed by {signal.Signals(-first.exitcode).name}")
-    if first and first.exitcode == 2:
-        return 2
+    if first and first.exitcode:
+        return first.exitcode
     judges = children[::2] if sink.finite else children[2:]
     return int(any(judge.exitcode != 0 for judge in judges))
 

@@ -48,6 +48,8 @@ class Sender(Daemon):
         )
         self.faults = endpoint.meter.faults
         self.code = settings.plan(progress)
+        sized = settings.bits is not None or settings.messages is not None
+        self._guaranteed = self.code.t is not None and not (settings.unchecked and sized)
         self._terms = propose(
             self.code,
             endpoint.carries,
@@ -155,7 +157,7 @@ class Sender(Daemon):
             "options": code.options,
             "adversary": self._answer.adversary,
             "seed": self._answer.seed,
-            "guaranteed_rate": None if code.t is None else code.bits / code.n,
+            "guaranteed_rate": code.bits / code.n if self._guaranteed else None,
             "achieved_rate": status["blocks"] * code.bits / uses if uses else None,
             "theorem_rate": None if code.t is None else lower_bound(code.t / code.n),
             "goodput": 8 * status["payload_bytes"] / seconds if seconds else None,
