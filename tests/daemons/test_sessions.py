@@ -167,6 +167,23 @@ def test_a_peer_that_never_reads_is_dropped(link):
     assert "has read nothing" in failure["cause"]
 
 
+def test_a_receiver_that_beats_but_never_echoes_is_dropped(rig):
+    def beat(sock):
+        with suppress(OSError):
+            while not done.wait(0.1):
+                sock.sendall(framed({"type": "heartbeat"}))
+
+    done = threading.Event()
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        proxy = rig.channel(server.getsockname()[1], "--timeout=1")
+        sender = rig.sender(proxy.address, rig.file("f", 1))
+        with server.accept()[0] as sock:
+            sock.sendall(framed(HELLO | {"role": "receiver"}, {"type": "accept", "endpoint": "x"}))
+            threading.Thread(target=beat, args=[sock], daemon=True).start()
+            assert "the receiver has stalled" in sender.wait_for("link_down")["cause"]
+            done.set()
+
+
 def test_a_costly_plan_does_not_hold_up_another_session(link):
     costly = {"strategy": "optimal", "n": 14, "t": 1, "messages": "2"}
     with connect(link.far.address) as slow, connect(link.far.address) as quick:

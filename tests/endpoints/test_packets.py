@@ -28,6 +28,9 @@ async def test_a_bulk_flow_neither_delays_nor_displaces_a_small_one():
             got.append((await queue.get())[1][:1])
     assert got == [b"p", b"\6", b"\7", b"\x08", b"\x09"]
     assert meter.queue_drops == 6
+    queue.put("ping", b"stale")
+    queue.drop_all()
+    assert meter.queue_drops == 7
 
 
 def test_datagrams_keep_their_bounds_and_replies_find_their_client(rig):

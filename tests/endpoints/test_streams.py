@@ -6,13 +6,17 @@ import signal
 import socket
 import struct
 import subprocess
+from contextlib import closing
+from functools import partial
 from random import Random
 
 import pytest
+import trio
 
 from tests.support import ends
 from tests.support.peers import connect, read_to_end
 from tests.support.processes import PATIENCE, children_of
+from zlink.endpoints.tcp import Connection
 
 UNCODED = ("-n65536", "-t0")
 
@@ -153,3 +157,14 @@ def test_a_server_that_hangs_up_ends_stdout_and_later_input_is_not_confirmed(rig
     run.popen.stdin.write(b"lost")
     run.popen.stdin.close()
     assert run.finish() == 1
+
+
+async def test_a_reset_that_a_send_was_told_of_is_still_no_clean_end(server):
+    stream = await trio.open_tcp_stream(*server.getsockname())
+    with closing(Connection(stream)) as connection:
+        with server.accept()[0] as served:
+            served.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        await trio.lowlevel.wait_readable(stream.socket)
+        for call in (partial(connection.send_all, b"!"), partial(connection.receive_some, 1)):
+            with pytest.raises(trio.BrokenResourceError):
+                await call()

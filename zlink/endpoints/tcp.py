@@ -44,7 +44,7 @@ class TcpListener(Endpoint):
         """Clients that come while there is no session, or no free lane, wait in the backlog."""
         async with open_tasks() as tasks:
             while True:
-                client = _Connection(await self._listener.accept())
+                client = Connection(await self._listener.accept())
                 try:
                     port = await end.open()
                 except BaseException:
@@ -75,10 +75,10 @@ class TcpDialer(Endpoint):
             log.warning("connection_failed", cause=str(error))
             port.close(str(error))
             return
-        await _Connection(stream).carry(port, self.meter)
+        await Connection(stream).carry(port, self.meter)
 
 
-class _Connection:
+class Connection:
     """A TCP connection that is reset when it closes, until it is known to have ended cleanly.
 
     That is so from the start, so that even a killed daemon leaves no clean-looking end.
