@@ -3,14 +3,14 @@
 import os
 import socket
 import threading
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 import msgspec
 import pytest
 import trio
 
 import zlink
-from tests.support.peers import HELLO, connect, framed, read_to_end, unframed
+from tests.support.peers import HELLO, beat, connect, framed, read_to_end, stalling_peer, unframed
 from tests.support.processes import Rig, reserve_port
 from zlink.link import network
 from zlink.link.link import End, offer
@@ -154,34 +154,31 @@ def test_a_peer_that_never_reads_is_dropped(link):
         peer = f"127.0.0.1:{sock.getsockname()[1]}"
         bursts = ({"type": "traffic", "bursts": [[b, 0, 65536, bytes(8192)]]} for b in range(1024))
         sock.sendall(framed(HELLO, terms, *bursts))
-        done = threading.Event()
-
-        def beat():
-            with suppress(OSError):
-                while not done.wait(0.2):
-                    sock.sendall(framed({"type": "heartbeat"}))
-
-        threading.Thread(target=beat, daemon=True).start()
+        threading.Thread(target=beat, args=[sock], daemon=True).start()
         failure = link.far.wait_for("session_failed", peer=peer)
-        done.set()
     assert "has read nothing" in failure["cause"]
 
 
 def test_a_receiver_that_beats_but_never_echoes_is_dropped(rig):
-    def beat(sock):
-        with suppress(OSError):
-            while not done.wait(0.1):
-                sock.sendall(framed({"type": "heartbeat"}))
+    with stalling_peer("receiver") as port:
+        proxy = rig.channel(port, "--timeout=1")
+        sender = rig.sender(proxy.address, "--timeout=1", rig.file("f", 1))
+        assert "the receiver has stalled" in sender.wait_for("link_down")["cause"]
 
-    done = threading.Event()
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        proxy = rig.channel(server.getsockname()[1], "--timeout=1")
-        sender = rig.sender(proxy.address, rig.file("f", 1))
-        with server.accept()[0] as sock:
-            sock.sendall(framed(HELLO | {"role": "receiver"}, {"type": "accept", "endpoint": "x"}))
-            threading.Thread(target=beat, args=[sock], daemon=True).start()
-            assert "the receiver has stalled" in sender.wait_for("link_down")["cause"]
-            done.set()
+
+def test_a_sender_gives_up_on_a_proxy_that_beats_but_forwards_nothing(rig):
+    with stalling_peer("channel") as port:
+        sender = rig.sender(port, "--json", "--timeout=0.7", "--give-up=1", rig.file("f", 1))
+        error = sender.result(1)["error"]
+    assert "gave up after 1 s" in error
+    assert "the channel has stalled" in error
+
+
+def test_a_proxy_declares_how_slow_it_is(rig):
+    proxy = rig.channel(rig.receiver().address, "--timeout=3", "--delay=20ms", "--rate=9600")
+    with connect(proxy.address) as sock:
+        hello = next(unframed(sock.recv(4096)))
+    assert (hello["timeout"], hello["delay"], hello["rate"]) == (3, 0.02, 9600)
 
 
 def test_a_costly_plan_does_not_hold_up_another_session(link):

@@ -2,7 +2,8 @@
 
 import socket
 import threading
-from contextlib import suppress
+import time
+from contextlib import contextmanager, suppress
 
 import msgpack
 
@@ -32,6 +33,32 @@ def read_to_end(sock):
     while chunk := sock.recv(65536):
         data += chunk
     return data
+
+
+def beat(sock):
+    """Heartbeats and nothing else, until the connection ends."""
+    with suppress(OSError):
+        for _ in range(10 * PATIENCE):
+            sock.sendall(framed({"type": "heartbeat"}))
+            time.sleep(0.1)
+
+
+@contextmanager
+def stalling_peer(role):
+    """The port of a peer that accepts each session, and then only beats."""
+
+    def serve():
+        hello = HELLO | {"role": role, "timeout": 0.2}
+        with suppress(OSError):
+            while True:
+                with server.accept()[0] as sock:
+                    sock.sendall(framed(hello, {"type": "accept", "endpoint": "x"}))
+                    beat(sock)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(PATIENCE)
+        threading.Thread(target=serve, daemon=True).start()
+        yield server.getsockname()[1]
 
 
 class Tap:

@@ -64,6 +64,8 @@ class Sender(Daemon):
         """Why the link is down, from when that is logged until it is up again."""
         self._up_since: float | None = None
         """When the latest session got past its handshake, if it did."""
+        self._stalled_for = 0.0
+        """How long the latest session had waited in vain for an answer when it ended."""
         self._began: float | None = None
         self._ended: float | None = None
 
@@ -78,12 +80,12 @@ class Sender(Daemon):
     async def _persist(self) -> None:
         """Session after session, until the work is done or the link has been down too long.
 
-        Time down adds up until the work gets further than ever, so a link that keeps dying at
-        the same place is given up too.
+        Time down or stalled adds up until the work gets further than ever, so a link that keeps
+        dying at the same place is given up too.
         """
         left, pause, furthest = self._patience, FIRST_PAUSE, 0
         while True:
-            began, self._up_since = trio.current_time(), None
+            began, self._up_since, self._stalled_for = trio.current_time(), None, 0
             try:
                 await self._session(left)
                 return
@@ -96,7 +98,7 @@ class Sender(Daemon):
                     log.warning("link_down", cause=str(error), action="trying again")
                 if self._down is None or not isinstance(error, _OutOfTimeError):
                     self._down = str(error)
-            left -= (self._up_since or trio.current_time()) - began
+            left -= (self._up_since or trio.current_time()) - began + self._stalled_for
             done = self.endpoint.progress()[0]
             if self._up_since is not None and (done > furthest or not self.endpoint.finite):
                 left, pause, furthest = self._patience, FIRST_PAUSE, done
@@ -112,7 +114,10 @@ class Sender(Daemon):
             async with open_wire(stream, self.hop, dialing=True) as wire:
                 self._answer = await offer(wire, self._terms)
                 connecting.deadline = math.inf
-                await self._use(wire)
+                try:
+                    await self._use(wire)
+                finally:
+                    self._stalled_for = wire.overdue
             return
         raise _OutOfTimeError("the handshake got no answer")
 

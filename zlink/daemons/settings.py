@@ -97,6 +97,9 @@ class ChannelSettings(ServerSettings, Emulation, Model):
     def model(self) -> Model:
         return Model(self.budget, self.flip_zeros, self.corrupt_echo)
 
+    def hop(self, role: Role) -> Hop:
+        return Hop(role, self.timeout, self.secret(), self.delay, self.rate)
+
 
 @dataclass(frozen=True)
 class ReceiverSettings(ServerSettings):

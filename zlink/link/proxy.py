@@ -4,17 +4,15 @@ import heapq
 import math
 from dataclasses import dataclass
 from itertools import count
-from typing import Annotated
 
 import trio
-from msgspec import Meta
 
 from zlink.adversaries.base import Direction
 from zlink.errors import ProtocolError
 from zlink.link.tasks import Signal, open_tasks
 from zlink.link.wire import Wire
 from zlink.options import Seconds, option
-from zlink.protocol.frames import Traffic
+from zlink.protocol.frames import Delay, Rate, Traffic
 from zlink.protocol.relay import Relay
 
 _MOST_HELD = 96 << 20
@@ -24,10 +22,10 @@ _ITEM_BYTES = 200
 
 @dataclass(frozen=True)
 class Emulation:
-    delay: Annotated[Seconds, Meta(ge=0, le=60)] = option(
+    delay: Delay = option(
         Seconds(0), "Hold every burst and echo this long, each way: 0.02 or 20ms.", "TIME"
     )
-    rate: Annotated[float, Meta(ge=1)] | None = option(
+    rate: Rate | None = option(
         None, "Carry at most this many channel uses a second, each way, in each session.", "USES"
     )
 

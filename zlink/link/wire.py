@@ -1,6 +1,5 @@
 """One hop: frames over a stream, with the greeting, the heartbeats and the last word."""
 
-import math
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import TypeVar
@@ -12,6 +11,7 @@ from zlink.link.tasks import open_tasks
 from zlink.protocol import frames
 from zlink.protocol.frames import Bye, Failure, Frame, Heartbeat, Hello, Proof, Traffic
 from zlink.protocol.hop import Hop, error_of, failure_of
+from zlink.protocol.watchdog import Watchdog
 
 F = TypeVar("F", bound=Frame)
 
@@ -28,9 +28,14 @@ class Wire:
         self._deframer = frames.Deframer()
         self._sending = trio.StrictFIFOLock()
         self._torn = False
+        """Whether a send was left unfinished, so that nothing may follow it."""
         self._last_sent = trio.current_time()
-        self._owed = 0
-        self._owed_since = math.inf
+        self._watchdog: Watchdog | None = None
+
+    @property
+    def overdue(self) -> float:
+        """For how many seconds the peer has been late with an answer."""
+        return self._watchdog.overdue(trio.current_time()) if self._watchdog else 0
 
     async def send(self, frame: Frame) -> None:
         """Raises `LinkLostError` if the peer stops reading.
@@ -46,18 +51,10 @@ class Wire:
             if self._torn:
                 await trio.lowlevel.cancel_shielded_checkpoint()
                 return
-            self._torn = True  # Until all of it is out, nothing else may follow.
             self._last_sent = trio.current_time()
-            # An end answers at once. The proxy may hold a frame as long as it is told to.
-            if isinstance(frame, Traffic) and self.peer != "channel" and (asked := frame.questions):
-                self._owed += asked
-                self._owed_since = min(self._owed_since, self._last_sent)
-            with trio.move_on_after(self._hop.timeout) as stalled:
-                with suppress(trio.BrokenResourceError):
-                    await self._stream.send_all(frames.encode(frame))
-                    self._torn = False
-            if stalled.cancelled_caught:
-                raise self._lost("has read nothing")
+            if self._watchdog and isinstance(frame, Traffic):
+                self._watchdog.on_sent(frame, self._last_sent)
+            await self._write(frames.encode(frame))
         finally:
             self._sending.release()
 
@@ -70,11 +67,11 @@ class Wire:
                 continue
             if isinstance(frame, Failure):
                 raise error_of(frame)
-            if isinstance(frame, Traffic) and self._owed and (answered := frame.answers):
-                self._owed = max(0, self._owed - answered)
-                self._owed_since = trio.current_time() if self._owed else math.inf
-            elif trio.current_time() - self._owed_since > 2 * self._hop.timeout:
-                raise LinkLostError(f"the {self.peer} has stalled: it answers no burst")
+            if self._watchdog:
+                now = trio.current_time()
+                if isinstance(frame, Traffic):
+                    self._watchdog.on_received(frame, now)
+                self._watchdog.check(now)
             if not isinstance(frame, Heartbeat):
                 return frame
 
@@ -108,11 +105,12 @@ class Wire:
             hop.verify(await self.expect(Proof), theirs.role, *pair)
             if not dialing:
                 await self.send(hop.proof(hop.role, *pair))
+        self._watchdog = Watchdog(hop.timeout, theirs)
         return theirs.timeout
 
     async def keep_alive(self, peer_timeout: float) -> None:
         interval = peer_timeout / _BEATS_PER_TIMEOUT
-        while not self._torn or self._sending.locked():
+        while not self._torn:
             await trio.sleep_until(self._last_sent + interval)
             if trio.current_time() >= self._last_sent + interval:
                 try:
@@ -132,6 +130,18 @@ class Wire:
             while not self._torn and await self._stream.receive_some():
                 pass
         await trio.aclose_forcefully(self._stream)
+
+    async def _write(self, data: bytes) -> None:
+        whole = False
+        try:
+            with trio.move_on_after(self._hop.timeout) as stalled:
+                with suppress(trio.BrokenResourceError):
+                    await self._stream.send_all(data)
+                    whole = True
+        finally:
+            self._torn = not whole
+        if stalled.cancelled_caught:
+            raise self._lost("has read nothing")
 
     async def _read(self) -> None:
         data: bytes | bytearray = b""

@@ -27,6 +27,8 @@ Cargo = Literal["files", "stream", "datagram", "ip", "ethernet"]
 Window = Annotated[int, Meta(ge=1, le=MAX_WINDOW)]
 Attempts = Annotated[int, Meta(ge=1, le=MAX_ATTEMPTS)]
 Timeout = Annotated[Seconds, Meta(ge=0.2, le=86400)]
+Delay = Annotated[Seconds, Meta(ge=0, le=60)]
+Rate = Annotated[float, Meta(ge=1)]
 Text = Annotated[str, Meta(max_length=MAX_TEXT)]
 Token = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Digest = Annotated[bytes, Meta(min_length=16, max_length=16)]
@@ -55,6 +57,9 @@ class Hello(_Frame, tag="hello"):
     """How many seconds of silence this side will bear."""
     features: Features
     nonce: Token | None = None
+    delay: Delay = Seconds(0)
+    """With the rate: how a proxy holds frames on purpose, so that it is not taken for stalled."""
+    rate: Rate | None = None
 
 
 class Proof(_Frame, tag="proof"):

@@ -38,10 +38,13 @@ class Hop:
     role: Role
     timeout: float = DEFAULT_TIMEOUT
     secret: bytes | None = field(default=None, repr=False)
+    delay: float = 0
+    rate: float | None = None
 
     def hello(self) -> Hello:
         nonce = secrets.token_bytes(32) if self.secret else None
-        return Hello(WIRE_VERSION, self.role, Seconds(self.timeout), [], nonce)
+        timeout, delay = Seconds(self.timeout), Seconds(self.delay)
+        return Hello(WIRE_VERSION, self.role, timeout, [], nonce, delay, self.rate)
 
     def check(self, dialer: Hello, listener: Hello) -> None:
         """Raise `LinkError` unless these two may go on."""
