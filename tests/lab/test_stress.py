@@ -59,6 +59,18 @@ def test_a_script_may_print_and_import_its_neighbours(cli, tmp_path):
     assert (json.loads(output)["ok"], error) == (True, "hi\n")
 
 
+@pytest.mark.parametrize(
+    ("raised", "words"), [("ValueError", "s.py, line 2"), ("KeyboardInterrupt", "interrupted")]
+)
+def test_finished_rows_outlive_a_later_failure(cli, tmp_path, raised, words):
+    (tmp_path / "s.py").write_text(f"def attack(burst):\n    raise {raised}")
+    command = ["stress", "-n64", "--blocks=2", "--adversary=first", "--adversary=script:s.py"]
+    status, output, error = cli(*command)
+    assert (status, output.splitlines()[2].split()[:2], words in error) == (1, ["first", "2"], True)
+    report = json.loads(cli(*command, "--json")[1])
+    assert (report["ok"], len(report["results"]), words in report["error"]) == (False, 1, True)
+
+
 def test_failures_past_the_budget_are_shown_and_are_no_fault(cli, tmp_path):
     status, output, _ = cli(
         "stress", "-n64", "-t7", "--budget=8", "--adversary=first", "--blocks=4"

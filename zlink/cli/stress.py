@@ -11,9 +11,10 @@ from zlink.adversaries.channel import draw_seed
 from zlink.cli import output
 from zlink.cli.flags import ListsAdversaries, flags_of, given_for, json_flag
 from zlink.codes.base import Code
+from zlink.errors import ZlinkError
 from zlink.lab import scenario
 from zlink.lab.scenario import Entry
-from zlink.lab.stress import Case, run_case
+from zlink.lab.stress import Case, Finding, run_case
 from zlink.text import printable
 
 _COLUMNS = {
@@ -50,40 +51,62 @@ def stress(path: str | None, traces: str, as_json: bool, **raw: Any) -> int:
     drawn = draw_seed()
     with output.slow_work() as progress:
         codes = [disk.load_code(entry.case, progress) for entry in entries]
-    reports = []
+    reports: list[dict[str, Any]] = []
+    fault = None
     for entry, code in zip(entries, codes, strict=True):
         seed = drawn if entry.case.seed is None else entry.case.seed
-        with output.slow_work() as progress:
-            findings = list(run_case(entry.case, code, seed, Path(traces), progress))
-        results = [
-            {
-                "adversary": finding.adversary,
-                **asdict(finding.outcome),
-                "mean_rounds": finding.outcome.rounds / finding.outcome.blocks,
-                "within_budget": finding.owed,
-                "unmet": list(entry.expect.unmet(finding)),
-                "cause": finding.cause,
-                "trace": finding.trace,
-                "replay": finding.replay,
-                "note": finding.note,
-            }
-            for finding in findings
-        ]
-        ok = not any(result["unmet"] for result in results)
+        results, fault = _attack(entry, code, seed, Path(traces))
+        if fault and not (results or reports):
+            raise fault
+        ok = not fault and not any(result["unmet"] for result in results)
         model = asdict(entry.case.suited_to(code))
         reports.append(
             {"ok": ok, "name": entry.name, **output.code_fields(code), **model, "seed": seed}
-            | {"results": results}
+            | {"results": results, "error": fault and str(fault)}
         )
-        if not as_json:
+        if results and not as_json:
             _show(entry, code, seed, results)
+        if fault:
+            break
     ok = all(report["ok"] for report in reports)
     if as_json:
         output.print_json({"ok": ok, "cases": reports} if path else reports[0])
     elif path:
-        passed = sum(bool(report["ok"]) for report in reports)
-        click.echo(f"{passed} of {len(reports)} cases went as expected")
+        passed = sum(report["ok"] for report in reports)
+        click.echo(f"{passed} of {len(entries)} cases went as expected")
+    if fault:
+        raise fault
     return int(not ok)
+
+
+def _attack(
+    entry: Entry, code: Code, seed: int, traces: Path
+) -> tuple[list[dict[str, Any]], ZlinkError | None]:
+    """The rows that were finished, and what stopped the rest, if anything did."""
+    results = []
+    try:
+        with output.slow_work() as progress:
+            for finding in run_case(entry.case, code, seed, traces, progress):
+                results.append(_result(entry, finding))
+    except ZlinkError as error:
+        return results, error
+    except KeyboardInterrupt:
+        return results, ZlinkError("interrupted")
+    return results, None
+
+
+def _result(entry: Entry, finding: Finding) -> dict[str, Any]:
+    return {
+        "adversary": finding.adversary,
+        **asdict(finding.outcome),
+        "mean_rounds": finding.outcome.rounds / finding.outcome.blocks,
+        "within_budget": finding.owed,
+        "unmet": list(entry.expect.unmet(finding)),
+        "cause": finding.cause,
+        "trace": finding.trace,
+        "replay": finding.replay,
+        "note": finding.note,
+    }
 
 
 def _show(entry: Entry, code: Code, seed: int, results: list[dict[str, Any]]) -> None:
