@@ -18,7 +18,8 @@ from zlink.daemons.daemon import Daemon
 from zlink.daemons.receiver import Receiver
 from zlink.daemons.sender import Sender
 from zlink.daemons.settings import ChannelSettings, ReceiverSettings, SenderSettings, Shared
-from zlink.errors import LinkError, UsageError
+from zlink.endpoints.stdio import stdout_clash
+from zlink.errors import LinkError
 
 config_flag = click.option(
     "--config", "path", metavar="FILE", help="One TOML file for all three daemons. Flags win."
@@ -80,7 +81,7 @@ def receiver(path: str | None, as_json: bool, **raw: Any) -> int:
     settings = config.load(path, {"receiver": given_for(ReceiverSettings, raw)}).receiver
     daemon = Receiver(settings)
     if as_json and daemon.endpoint.name == "stdio":
-        raise UsageError("the payload and --json would share stdout; drop --json")
+        raise stdout_clash()
     return _play(daemon, as_json)
 
 

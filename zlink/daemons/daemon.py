@@ -164,7 +164,7 @@ class Daemon(ABC):
 
         async def serve() -> None:
             await is_ready.wait()
-            log.info("http_listening", address=str(Address.of(listener.socket.getsockname())))
+            log.info("http_listening", address=str(Address.of(listener.socket)))
             await trio.serve_listeners(server.handle, [listener])
 
         tasks.start_soon(serve)

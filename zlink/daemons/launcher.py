@@ -21,8 +21,8 @@ from zlink.daemons.forks import FORK, STOP_TIME, follow_parent
 from zlink.daemons.receiver import Receiver
 from zlink.daemons.sender import Sender
 from zlink.disk import check_trace_target
-from zlink.endpoints.stdio import let_go_of_stdout
-from zlink.errors import LinkError, UsageError
+from zlink.endpoints.stdio import let_go_of_stdout, stdout_clash
+from zlink.errors import LinkError
 from zlink.link import network
 from zlink.link.network import LOOPBACK, Address
 from zlink.protocol.terms import check_pair
@@ -42,7 +42,7 @@ def launch(
     with ExitStack() as stack:
         near = stack.enter_context(network.bind(Address(LOOPBACK, 0), None))
         far = stack.enter_context(network.bind(Address(LOOPBACK, 0), None))
-        to_proxy, to_receiver = (str(Address.of(sock.getsockname())) for sock in (near, far))
+        to_proxy, to_receiver = (str(Address.of(sock)) for sock in (near, far))
         receiver = Receiver(replace(receiving, listen=to_receiver))
         with progress() as tell:
             sender = Sender(replace(sending, connect=to_proxy), as_json, tell)
@@ -54,7 +54,7 @@ def launch(
         source, sink = sender.endpoint, receiver.endpoint
         check_pair(source.name, source.carries, sink.name, sink.carries)
         if as_json and (sink.name == "stdio" or (source.name, sink.name) == ("stdio", "tcp")):
-            raise UsageError("the payload and --json would share stdout; drop --json")
+            raise stdout_clash()
 
         def child(daemon: Daemon) -> None:
             follow_parent()

@@ -46,7 +46,7 @@ class Server(Daemon):
         sock = self.socket or network.bind(self._address, self.exposure)
         listener = network.listener_of(sock)
         ready()
-        log.info("listening", address=str(Address.of(listener.socket.getsockname())), **details)
+        log.info("listening", address=str(Address.of(listener.socket)), **details)
         await trio.serve_listeners(self._handle, [listener])
 
     async def _handle(self, stream: trio.SocketStream) -> None:

@@ -29,6 +29,10 @@ def let_go_of_stdout() -> None:
         os.dup2(nowhere.fileno(), _STDOUT)
 
 
+def stdout_clash() -> UsageError:
+    return UsageError("the payload and --json would share stdout; drop --json")
+
+
 async def _blocking(action: str, call: Callable[[], T]) -> T:
     """In a thread, which works alike for a pipe, a file and a terminal, and changes no flags."""
     try:
@@ -82,7 +86,7 @@ class _OutputOnly(_Streams):
 
 class _InputOnly(_Streams):
     async def send_all(self, data: bytes) -> None:
-        raise UsageError("the far end's replies and --json would share stdout; drop --json")
+        raise stdout_clash()
 
     async def send_eof(self) -> None:
         await trio.lowlevel.checkpoint()

@@ -37,7 +37,7 @@ class TcpListener(Endpoint):
     async def opened(self) -> AsyncIterator[None]:
         async with network.listener_of(network.bind(self._wanted, self._exposure)) as listener:
             self._listener = listener
-            self.address = str(Address.of(listener.socket.getsockname()))
+            self.address = str(Address.of(listener.socket))
             yield
 
     async def serve(self, end: End) -> None:

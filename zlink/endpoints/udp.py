@@ -51,7 +51,7 @@ class UdpListener(Endpoint):
     async def opened(self) -> AsyncIterator[None]:
         with network.bind(self._wanted, self._exposure, socket.SOCK_DGRAM) as self._socket:
             _prepare(self._socket)
-            bound = Address.of(self._socket.getsockname())
+            bound = Address.of(self._socket)
             self.address = str(bound)
             if ipaddress.ip_address(bound.host).is_unspecified and sys.platform == "linux":
                 if self._socket.family == socket.AF_INET6:

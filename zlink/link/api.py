@@ -71,7 +71,7 @@ class Listener(trio.abc.AsyncResource):
     """Where a channel proxy can dial this program, as it would a receiver."""
 
     def __init__(self, listener: trio.SocketListener, hop: Hop, cargo: Cargo) -> None:
-        self.address = str(Address.of(listener.socket.getsockname()))
+        self.address = str(Address.of(listener.socket))
         self._listener = listener
         self._hop = hop
         self._cargo = cargo

@@ -36,9 +36,9 @@ class Address(NamedTuple):
         return cls(host, int(match["port"]))
 
     @classmethod
-    def of(cls, name: tuple[Any, ...]) -> Self:
-        """From what `getsockname` or `getpeername` gives."""
-        return cls(name[0], name[1])
+    def of(cls, sock: socket.socket | trio.socket.SocketType) -> Self:
+        """Where `sock` is bound."""
+        return cls(*sock.getsockname()[:2])
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
@@ -100,6 +100,6 @@ async def dial(address: Address, whom: str, timeout: float) -> trio.SocketStream
 def peer_of(stream: trio.SocketStream) -> str | None:
     """None once the connection is over."""
     try:
-        return str(Address.of(stream.socket.getpeername()))
+        return str(Address(*stream.socket.getpeername()[:2]))
     except OSError:
         return None
