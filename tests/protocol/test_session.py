@@ -156,3 +156,21 @@ def test_records_out_of_turn(records, words):
         lanes.handle(record)
     with pytest.raises(ProtocolError, match=words):
         lanes.handle(records[-1])
+
+
+@pytest.mark.parametrize(
+    ("carries", "end", "kind"),
+    [
+        ("stream", "receiver", Kind.DATAGRAM),
+        ("stream", "sender", Kind.REPLY),
+        ("datagram", "receiver", Kind.REPLY),
+        ("files", "receiver", Kind.REPLY),
+        ("files", "sender", Kind.DATA),
+    ],
+)
+def test_payload_of_another_cargo_is_never_delivered(carries, end, kind):
+    loop = Loop(CODE, carries=carries)
+    loop.sender.lanes.start(b"")
+    loop.receiver.lanes.handle(Record(Kind.OPEN, 1))
+    with pytest.raises(ProtocolError, match=f"a {kind.name} record has no place"):
+        getattr(loop, end).lanes.handle(Record(kind, 1, b"x"))

@@ -17,7 +17,7 @@ from zlink.link.link import End
 from zlink.link.port import Port
 from zlink.link.tasks import open_tasks
 from zlink.protocol import frames
-from zlink.protocol.records import MAX_DATA, Kind
+from zlink.protocol.records import MAX_DATA
 from zlink.protocol.transfer import Offer, Reply, fault_in, lead_of
 
 log = structlog.get_logger()
@@ -203,6 +203,6 @@ class Files(Endpoint):
 
 async def _hear(port: Port) -> Reply:
     record = await port.receive()
-    if record is None or record.kind is not Kind.REPLY:
+    if record is None:
         raise ProtocolError("the receiver did not reply about a file")
     return frames.unpack(record.data, Reply, "the reply about a file")

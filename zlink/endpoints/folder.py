@@ -118,8 +118,8 @@ class Folder(Endpoint):
             data = record.data[known:]
             known -= len(record.data) - len(data)
             stored += len(data)
-            if record.kind is not Kind.DATA or stored > offer.size:
-                raise ProtocolError("a file's records do not match its offer")
+            if stored > offer.size:
+                raise ProtocolError("a file is longer than its offer")
             await run_sync(partial.append, data)
             self.meter.received_bytes += len(data)
 

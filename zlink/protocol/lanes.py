@@ -17,6 +17,13 @@ CREDIT = 2 << 20
 _PAYLOAD = (Kind.DATA, Kind.DATAGRAM, Kind.REPLY)
 
 
+def _payload_kinds(carries: str, at_sender: bool) -> tuple[Kind, ...]:
+    """The payload that may arrive."""
+    if carries == "files":
+        return (Kind.REPLY,) if at_sender else (Kind.DATA,)
+    return (Kind.DATA,) if carries == "stream" else (Kind.DATA, Kind.DATAGRAM)
+
+
 class Lane:
     def __init__(self, number: int, opening: bytes) -> None:
         self.number = number
@@ -36,8 +43,9 @@ class Lane:
 
 
 class Lanes:
-    def __init__(self, writer: RecordWriter, opener: bool, repeatable: bool) -> None:
-        """With `repeatable`, padding follows from the records alone, and never from timing."""
+    def __init__(self, writer: RecordWriter, opener: bool, carries: str) -> None:
+        self.repeatable = carries == "files"
+        """Whether padding follows from the records alone, and never from timing."""
         self.arrivals: deque[Lane] = deque()
         """Lanes that the peer opened, for whoever serves them to take."""
         self.payload_end = 0
@@ -45,7 +53,7 @@ class Lanes:
         self._open: dict[int, Lane] = {}
         self._writer = writer
         self._opener = opener
-        self._repeatable = repeatable
+        self._expected = _payload_kinds(carries, at_sender=opener)
         self._last = 0
 
     @property
@@ -103,6 +111,8 @@ class Lanes:
         if lane.got_end and kind not in (Kind.CREDIT, Kind.CLOSE):
             raise ProtocolError(f"a record came on lane {number} after its half-close")
         if kind in _PAYLOAD:
+            if kind not in self._expected:
+                raise ProtocolError(f"a {kind.name} record has no place on lane {number}")
             lane.peer_credit -= OVERHEAD + len(data)
             if lane.peer_credit < 0:
                 raise ProtocolError(f"lane {number} sent more than its credit")
@@ -128,5 +138,5 @@ class Lanes:
         if lane.sent_close or lane.number not in self._open:
             return
         self._writer.write(Record(kind, lane.number, data))
-        if self._repeatable and kind not in (Kind.OPEN, Kind.DATA):
+        if self.repeatable and kind not in (Kind.OPEN, Kind.DATA):
             self._writer.pad()

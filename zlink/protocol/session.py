@@ -30,8 +30,7 @@ class Session:
         self.outbound = BlockSender(code, terms)
         self.inbound = BlockReceiver(code, terms)
         self.writer = RecordWriter(code.bits)
-        self._repeatable = terms.carries == "files"
-        self.lanes = Lanes(self.writer, opener, self._repeatable)
+        self.lanes = Lanes(self.writer, opener, terms.carries)
         self._reader = RecordReader(code.bits)
         self._pacer = Pacer(code.bits, _SLACK.get(terms.carries, _PACKET_SLACK))
         self._bits = code.bits
@@ -102,7 +101,7 @@ class Session:
                 return
             if writer.backlog < self._bits:
                 # One padded block a round trip: a lone byte leaves at once, and a crowd shares.
-                if self._repeatable or more_coming or outbound.is_unheard(self._last_padded):
+                if self.lanes.repeatable or more_coming or outbound.is_unheard(self._last_padded):
                     return
                 writer.pad()
                 self._last_padded = outbound.started
