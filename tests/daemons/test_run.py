@@ -188,3 +188,14 @@ def test_a_terminal_gets_a_bar_and_a_summary(rig):
     ):
         assert words.encode() in screen
     assert b"\x1b[2J" not in screen
+
+
+@pytest.mark.parametrize("source", ["file", "stdin"])
+def test_what_was_only_queued_is_not_reported_as_carried(rig, source):
+    path = rig.file("f", 50_000)
+    receiver = rig.receiver(to="-" if source == "stdin" else None)
+    proxy = rig.channel(receiver.address, "--adversary=first", "--budget=27")
+    with path.open("rb") as stdin:
+        what = path if source == "file" else "--from=-"
+        result = rig.sender(proxy.address, "-n256", "--json", what, stdin=stdin).result(1)
+    assert (result["blocks"], result["payload_bytes"], result["goodput"]) == (0, 0, 0)

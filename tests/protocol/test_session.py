@@ -174,3 +174,13 @@ def test_payload_of_another_cargo_is_never_delivered(carries, end, kind):
     loop.receiver.lanes.handle(Record(Kind.OPEN, 1))
     with pytest.raises(ProtocolError, match=f"a {kind.name} record has no place"):
         getattr(loop, end).lanes.handle(Record(kind, 1, b"x"))
+
+
+def test_payload_counts_as_delivered_only_once_it_is_acknowledged():
+    loop = Loop(CODE, window=4)
+    loop.write(DATA * 8)
+    lanes, counts = loop.sender.lanes, set()
+    while loop.step("forward") | loop.step("reverse"):
+        assert lanes.delivered_bytes <= len(loop.delivered())
+        counts.add(lanes.delivered_bytes)
+    assert counts == {0, MAX_DATA, 8 * len(DATA)}

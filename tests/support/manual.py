@@ -16,7 +16,7 @@ from tests.support.processes import ROOT, eventually
 
 _BLOCK = re.compile(r"^```(console|console root|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 _COMMAND = re.compile(r"^\$ (.*(?:\n> .*)*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
-_TIMING = re.compile(r"[\d,.]+ kbit/s over [\d.]+ s")
+_TIMING = re.compile(r"[\d,.]+ k?bit/s over [\d.]+ s")
 
 
 def blocks_of(page):

@@ -66,7 +66,13 @@ def summary(status: dict[str, Any]) -> Iterator[tuple[str, object]]:
     ):
         yield name, None if status.get(key) is None else f"{status[key]:.4f} bits per use"
     if status.get("goodput") is not None:
-        yield "goodput", f"{status['goodput'] / 1000:,.1f} kbit/s over {status['seconds']:.2f} s"
+        yield "goodput", f"{_speed(status['goodput'])} over {status['seconds']:.2f} s"
+
+
+def _speed(bits_a_second: float) -> str:
+    if bits_a_second < 10_000:
+        return f"{bits_a_second:,.1f} bit/s"
+    return f"{bits_a_second / 1000:,.1f} kbit/s"
 
 
 def _files(files: list[dict[str, Any]]) -> str:

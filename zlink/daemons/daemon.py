@@ -172,9 +172,10 @@ class Daemon(ABC):
 
 async def run_endpoint(endpoint: Endpoint, end: End) -> None:
     """Serve one session. If the link fails the endpoint is cancelled, wherever it is waiting."""
-    async with end.running(), open_tasks() as tasks:
-        tasks.start_soon(end.wait_ended)
-        await endpoint.serve(end)
+    with endpoint.meter.watching(end):
+        async with end.running(), open_tasks() as tasks:
+            tasks.start_soon(end.wait_ended)
+            await endpoint.serve(end)
 
 
 def warn_of_unused(settings: DaemonSettings, endpoint: Endpoint) -> None:

@@ -1,8 +1,8 @@
 """The one interface of everything that feeds or drains a link."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -16,14 +16,28 @@ from zlink.protocol.frames import Cargo
 class Meter:
     """What an endpoint has moved, over all its sessions."""
 
-    sent_bytes: int = 0
-    """Payload that went into the link."""
     received_bytes: int = 0
-    """Payload that came out of it."""
+    """Payload that came out of the link."""
     queue_drops: int = 0
     """Packets that found no room, before or after the link. These are not channel errors."""
     faults: list[str] = field(default_factory=list)
     """Work that will stay undone, and why."""
+    _sent_before: int = 0
+    _live: set[End] = field(default_factory=set)
+
+    @property
+    def sent_bytes(self) -> int:
+        """Payload that the far end has acknowledged."""
+        return self._sent_before + sum(end.delivered_bytes for end in self._live)
+
+    @contextmanager
+    def watching(self, end: End) -> Iterator[None]:
+        self._live.add(end)
+        try:
+            yield
+        finally:
+            self._live.remove(end)
+            self._sent_before += end.delivered_bytes
 
 
 class Endpoint(ABC):

@@ -33,7 +33,6 @@ async def bridge(outside: Outside, port: Port, meter: Meter) -> bool:
         with suppress(BrokenLaneError):  # That is for `watch` to judge.
             while data := await outside.receive_some(MAX_DATA):
                 await port.send(bytes(data))
-                meter.sent_bytes += len(data)
             port.check_sending()
             port.half_close()
             inward_done.set()

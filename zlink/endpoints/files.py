@@ -36,6 +36,8 @@ class _File:
     sha256: bytes = b""
     stamp: tuple[int, ...] = ()
     """What the file looked like from outside when it was hashed."""
+    port: Port | None = None
+    """Of the latest offer."""
     position: int = 0
     resumed_at: int = 0
     inherited: int = 0
@@ -46,6 +48,13 @@ class _File:
     @property
     def name(self) -> bytes:
         return os.fsencode(os.path.basename(self.path))
+
+    @property
+    def arrived(self) -> int:
+        """How much of it the receiver is known to have."""
+        if self.status != "pending":
+            return self.size
+        return self.position - (self.port.under_way if self.port else 0)
 
 
 def _size(path: str) -> int:
@@ -86,8 +95,7 @@ class Files(Endpoint):
             seen[file.name] = file.path
 
     def progress(self) -> tuple[int, int | None]:
-        done = sum(f.position if f.status == "pending" else f.size for f in self._files)
-        return done, sum(file.size for file in self._files)
+        return sum(f.arrived for f in self._files), sum(f.size for f in self._files)
 
     def report(self) -> dict[str, object]:
         entries = [
@@ -101,7 +109,7 @@ class Files(Endpoint):
             for file in self._files
         ]
         useful = (file for file in self._files if file.status in ("pending", "stored"))
-        payload = sum(max(0, file.position - file.inherited) for file in useful)
+        payload = sum(max(0, file.arrived - file.inherited) for file in useful)
         return {"payload_bytes": payload, "files": entries}
 
     async def serve(self, end: End) -> None:
@@ -125,6 +133,7 @@ class Files(Endpoint):
             lead = 0 if file.offers else lead_of(file.size)  # A second offer is likely to resume.
             file.offers += 1
             port = await end.open(frames.pack(Offer(file.name, file.size, file.sha256, lead)))
+            file.port = port
             try:
                 reply = None
                 await self._copy(file, reader, port, range(lead), until_news=False)

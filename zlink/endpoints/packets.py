@@ -77,7 +77,6 @@ async def feed(queue: FairQueue[K], port_for: Callable[[K], Awaitable[Port]], me
             port = await port_for(key)
             await port.send(packet, Kind.DATAGRAM)
             await port.wait_turn()  # Choose the next one late, since a ping may yet come.
-            meter.sent_bytes += len(packet)
         except (trio.BrokenResourceError, trio.ClosedResourceError):
             meter.queue_drops += 1
 

@@ -92,6 +92,11 @@ class End:
         self.sent = self._session.outbound.tally
         self.received = self._session.inbound.tally
 
+    @property
+    def delivered_bytes(self) -> int:
+        """The payload that the peer has acknowledged."""
+        return self._session.lanes.delivered_bytes
+
     async def open(self, opening: bytes = b"") -> Port:
         """A new lane, once one is free. Raises `LinkError` if the link is over."""
         await trio.lowlevel.checkpoint()
@@ -132,7 +137,7 @@ class End:
         self._pump.wake()
         while not self.settled:
             await self._pump.progress.wait()
-        ended, delivered = self._pump.ended, self._session.delivered
+        ended, delivered = self._pump.ended, self._session.lanes.all_delivered
         if isinstance(ended, GoodbyeError) and not delivered:
             raise LinkError("the other end closed the link before it had all that was sent")
         if ended and not (delivered and isinstance(ended, (GoodbyeError, LinkLostError))):

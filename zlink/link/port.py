@@ -35,6 +35,11 @@ class Port:
         return bool(self._lane.inbox)
 
     @property
+    def under_way(self) -> int:
+        """The bytes that were sent, and that the peer has not yet acknowledged."""
+        return self._lane.under_way
+
+    @property
     def peer_finished(self) -> bool:
         """Whether the peer's half-close has come, so that all its data is here."""
         return self._lane.got_end

@@ -35,6 +35,8 @@ class Lane:
         self.peer_credit = CREDIT
         self.consumed = 0
         """What has been read, and not yet given back as credit."""
+        self.under_way = 0
+        """The bytes of payload that were sent, and are not yet acknowledged."""
         self.sent_end = False
         self.got_end = False
         self.sent_close = False
@@ -48,8 +50,10 @@ class Lanes:
         """Whether padding follows from the records alone, and never from timing."""
         self.arrivals: deque[Lane] = deque()
         """Lanes that the peer opened, for whoever serves them to take."""
-        self.payload_end = 0
-        """Where in our stream of bits the last payload ends."""
+        self.delivered_bytes = 0
+        """The payload that the peer has acknowledged. Replies are not payload."""
+        self._under_way: deque[tuple[int, Lane, int]] = deque()
+        """For each record not yet acknowledged: its end in our stream of bits, lane and payload."""
         self._open: dict[int, Lane] = {}
         self._writer = writer
         self._opener = opener
@@ -59,6 +63,11 @@ class Lanes:
     @property
     def has_room(self) -> bool:
         return len(self._open) < MAX_LANES
+
+    @property
+    def all_delivered(self) -> bool:
+        """Whether the peer has got all that `send` took, if not the records that came after it."""
+        return not self._under_way
 
     def start(self, opening: bytes) -> Lane:
         """There must be room."""
@@ -70,7 +79,16 @@ class Lanes:
         """The lane must have the credit."""
         lane.credit -= OVERHEAD + len(data)
         self._emit(lane, kind, data)
-        self.payload_end = self._writer.written
+        size = 0 if kind is Kind.REPLY else len(data)
+        lane.under_way += size
+        self._under_way.append((self._writer.written, lane, size))
+
+    def on_delivered(self, bits: int) -> None:
+        """The peer has acknowledged our stream up to there."""
+        while self._under_way and self._under_way[0][0] <= bits:
+            _, lane, size = self._under_way.popleft()
+            lane.under_way -= size
+            self.delivered_bytes += size
 
     def half_close(self, lane: Lane) -> None:
         if not lane.sent_end:

@@ -50,11 +50,6 @@ class Session:
         outbound, owed = self.outbound, self.inbound.acks or self.inbound.echoes
         return not (self.writer.backlog or owed) and outbound.settled == outbound.started
 
-    @property
-    def delivered(self) -> bool:
-        """Whether the peer has got all the payload, if not the records that came after it."""
-        return self.outbound.settled * self._bits >= self.lanes.payload_end
-
     def handle(self, frame: Traffic, now: float) -> set[Lane]:
         """Act on a frame, and return the lanes that changed.
 
@@ -72,6 +67,7 @@ class Session:
             outbound.on_echo(*echo)
         for ack in frame.acks:
             outbound.on_ack(*ack)
+        self.lanes.on_delivered(outbound.settled * self._bits)
         waiting: Iterable[Sized] = inbound.echoes, inbound.acks, outbound.bursts, outbound.verdicts
         if max(map(len, waiting)) > self._window:
             raise ProtocolError("the peer runs ahead, out of turn, without reading our answers")
