@@ -2,6 +2,7 @@
 
 import os
 import pty
+import resource
 import signal
 import socket
 import struct
@@ -15,7 +16,7 @@ import trio
 
 from tests.support import ends
 from tests.support.peers import connect, read_to_end
-from tests.support.processes import PATIENCE, children_of
+from tests.support.processes import PATIENCE, children_of, eventually
 from zlink.endpoints.tcp import Connection
 
 UNCODED = ("-n65536", "-t0")
@@ -56,6 +57,15 @@ def test_a_cut_stream_fails_at_both_ends(rig, cut):
     assert receiver.finish() != 0
 
 
+def test_a_stream_cut_before_its_first_byte_fails_at_both_ends_too(rig):
+    receiver = rig.receiver(to="-")
+    channel = rig.channel(receiver.address, "--rate=1")
+    sender = rig.sender(channel.address, "--from=-", stdin=subprocess.PIPE)
+    sender.wait_for("link_up")
+    channel.kill()
+    assert (sender.finish(), receiver.finish()) == (1, 1)
+
+
 @pytest.fixture
 def server():
     with socket.create_server(("127.0.0.1", 0)) as server:
@@ -93,6 +103,32 @@ def test_half_close_and_reset_are_passed_on_each_way(tunnel):
         first.close()
         with pytest.raises(ConnectionResetError):
             read_to_end(second)
+
+
+def test_a_reset_after_a_half_close_ends_the_connection_at_both_ends(tunnel):
+    client, served = tunnel()
+    client.shutdown(socket.SHUT_WR)
+    assert read_to_end(served) == b""
+    client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    client.close()
+    assert tunnel.run.wait_for("connection_reset", daemon="sender")
+    with pytest.raises((BrokenPipeError, ConnectionResetError)):
+        eventually(lambda: served.sendall(b"?"), "a refused write")
+
+
+@pytest.mark.parametrize("daemon", ["zlink-sender", "zlink-channel"])
+def test_a_daemon_out_of_descriptors_lets_clients_wait(tunnel, server, daemon):
+    pid = children_of(tunnel.run)[daemon]
+    limits = resource.prlimit(pid, resource.RLIMIT_NOFILE)
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, (1, limits[1]))
+    role = daemon.removeprefix("zlink-")
+    with connect(tunnel.run.wait_for("listening", daemon=role)["address"]) as client:
+        tunnel.run.wait_for("accept_paused", daemon=role)
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, limits)
+        if role == "sender":
+            server.accept()[0].close()
+        assert (b"hello" in client.recv(4096)) == (role == "channel")
+    assert "Traceback" not in tunnel.run.log
 
 
 def test_a_stalled_reader_gets_backpressure_and_stops_no_other(tunnel):

@@ -16,7 +16,7 @@ import trio
 from zlink.daemons.settings import SECRET_VARIABLE, DaemonSettings
 from zlink.endpoints.base import Endpoint
 from zlink.errors import UsageError, ZlinkError
-from zlink.link import network
+from zlink.link import accepting, network
 from zlink.link.link import End
 from zlink.link.network import Address
 from zlink.link.tasks import open_tasks
@@ -165,7 +165,7 @@ class Daemon(ABC):
         async def serve() -> None:
             await is_ready.wait()
             log.info("http_listening", address=str(Address.of(listener.socket)))
-            await trio.serve_listeners(server.handle, [listener])
+            await accepting.serve(listener, server.handle)
 
         tasks.start_soon(serve)
 

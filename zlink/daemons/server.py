@@ -11,7 +11,7 @@ import trio
 from zlink.daemons.daemon import Daemon
 from zlink.daemons.settings import ServerSettings
 from zlink.errors import LinkLostError, ZlinkError
-from zlink.link import network
+from zlink.link import accepting, network
 from zlink.link.network import Address
 from zlink.link.wire import Wire, open_wire
 from zlink.protocol.hop import reason_of
@@ -47,7 +47,7 @@ class Server(Daemon):
         listener = network.listener_of(sock)
         ready()
         log.info("listening", address=str(Address.of(listener.socket)), **details)
-        await trio.serve_listeners(self._handle, [listener])
+        await accepting.serve(listener, self._handle)
 
     async def _handle(self, stream: trio.SocketStream) -> None:
         number = next(self._numbers)

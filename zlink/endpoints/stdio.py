@@ -131,17 +131,26 @@ class StandardOutput(_Stdio):
         self._taken = False
 
     async def serve(self, end: End) -> None:
-        async with open_tasks(wait=True) as tasks:
-            while port := await end.accept():
-                if self._taken:
-                    port.close("the receiver's standard output already has its one stream")
-                else:
-                    self._taken = True
-                    tasks.start_soon(self._take, end, port)
+        try:
+            async with open_tasks(wait=True) as tasks:
+                while port := await end.accept():
+                    if self._taken:
+                        port.close("the receiver's standard output already has its one stream")
+                    else:
+                        self._taken = True
+                        tasks.start_soon(self._take, end, port)
+        finally:
+            if end.terms.endpoint == self.name:  # Such a sender never dials again.
+                self._forgo("the output is incomplete: the link went down before it began")
 
     def stopped_early(self) -> None:
+        self._forgo("stopped before any stream had come")
+
+    def _forgo(self, fault: str) -> None:
         if not self._taken:
-            self.meter.faults.append("stopped before any stream had come")
+            self._taken = True
+            self.meter.faults.append(fault)
+            self.finished.set()
 
     async def _take(self, end: End, port: Port) -> None:
         fault: str | None = "the link went down"

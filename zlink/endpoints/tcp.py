@@ -12,6 +12,7 @@ from zlink.endpoints.base import Endpoint, Meter
 from zlink.endpoints.bridge import bridge
 from zlink.errors import LinkLostError
 from zlink.link import network
+from zlink.link.accepting import accept
 from zlink.link.link import End
 from zlink.link.network import Address
 from zlink.link.port import Port
@@ -21,6 +22,7 @@ log = structlog.get_logger()
 
 _DRAIN_TIME = 60.0
 """How long after the sender's goodbye a server may take to read what is left for it."""
+_RESET_POLL = 0.25
 
 
 class TcpListener(Endpoint):
@@ -44,7 +46,7 @@ class TcpListener(Endpoint):
         """Clients that come while there is no session, or no free lane, wait in the backlog."""
         async with open_tasks() as tasks:
             while True:
-                client = Connection(await self._listener.accept())
+                client = Connection(await accept(self._listener))
                 try:
                     port = await end.open()
                 except BaseException:
@@ -88,12 +90,15 @@ class Connection:
         self._stream = stream
         self._peer = network.peer_of(stream)
         self._sent_eof = False
+        self._got_eof = trio.Event()
         self._reset_on_close(True)
 
     async def carry(self, port: Port, meter: Meter) -> None:
         with closing(self):
             try:
-                await bridge(self, port, meter)
+                async with open_tasks() as tasks:
+                    tasks.start_soon(self._watch_for_reset)
+                    await bridge(self, port, meter)
             except trio.BrokenResourceError as error:
                 log.info("connection_reset", peer=self._peer, cause=str(error))
             else:
@@ -101,9 +106,9 @@ class Connection:
 
     async def receive_some(self, max_bytes: int) -> bytes:
         data = await self._stream.receive_some(max_bytes)
-        # The system reports a reset once. If a send got that report, a read sees only an end.
-        if not data and not self._sent_eof and network.peer_of(self._stream) is None:
-            raise trio.BrokenResourceError("the connection was reset")
+        if not data:
+            self._check_not_reset()  # If a send was told of it, a read sees only an end.
+            self._got_eof.set()
         return data
 
     async def send_all(self, data: bytes) -> None:
@@ -115,6 +120,17 @@ class Connection:
 
     def close(self) -> None:
         self._stream.socket.close()
+
+    async def _watch_for_reset(self) -> None:
+        """After the peer's half-close the socket is readable for good, so no event tells."""
+        await self._got_eof.wait()
+        while not self._sent_eof:
+            await trio.sleep(_RESET_POLL)
+            self._check_not_reset()
+
+    def _check_not_reset(self) -> None:
+        if not self._sent_eof and network.peer_of(self._stream) is None:
+            raise trio.BrokenResourceError("the connection was reset")
 
     def _reset_on_close(self, reset: bool) -> None:
         with suppress(OSError):

@@ -8,8 +8,10 @@ from types import TracebackType
 import trio
 
 from zlink.errors import UsageError
-from zlink.link.port import MAX_DATAGRAM, Port
+from zlink.link.port import MAX_DATAGRAM, BrokenLaneError, Port
 from zlink.protocol.records import MAX_DATA, Kind
+
+_UNFINISHED = "a send was left unfinished"
 
 
 class _Alone:
@@ -86,9 +88,13 @@ class Stream(_OnPort, trio.abc.HalfCloseableStream):
             await self._port.wait_writable()
 
     async def send_eof(self) -> None:
+        """After a send that was left unfinished, this cuts the stream and raises."""
         with self._sending():
             await trio.lowlevel.checkpoint()
             self._port.check_open()
+            if self._midway:
+                self._port.close(_UNFINISHED)
+                raise BrokenLaneError(f"the stream was cut: {_UNFINISHED}")
             self._port.half_close()
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
