@@ -21,6 +21,7 @@ from zlink.codes.choice import CodeChoice
 from zlink.codes.request import Progress, Request
 from zlink.codes.script import ScriptCode
 from zlink.errors import UsageError, ZlinkError
+from zlink.options import Seed, checked
 
 MAX_TEXT_BYTES = 1 << 20
 """For configs, scenarios and scripts, and for one line of a trace."""
@@ -162,7 +163,7 @@ def _read_script(path: str) -> bytes:
 def load_channel(adversary: AdversaryLike, seed: int | None, model: Model) -> Channel:
     """A channel with that adversary. A seed is drawn if there is none, and a replay has its own."""
     loaded = load_adversary(adversary)
-    channel = Channel(loaded, draw_seed() if seed is None else seed, model)
+    channel = Channel(loaded, draw_seed() if seed is None else checked("seed", Seed, seed), model)
     if not isinstance(loaded, ReplayErrors):
         return channel
     # Only an explicit option may leave the model, so a trace cannot bring its faults along.

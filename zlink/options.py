@@ -6,6 +6,7 @@ import types
 import typing
 from collections.abc import Iterator, Mapping
 from functools import cache
+from numbers import Integral, Real
 from typing import Annotated, Any, Literal, NamedTuple, NewType, TypeVar
 
 import msgspec
@@ -118,6 +119,8 @@ def _tidy(value: object, hint: Any) -> object:
     if typing.get_origin(hint) is tuple:
         items = value if isinstance(value, (list, tuple)) else [value]
         return [_tidy(item, typing.get_args(hint)[0]) for item in items]
+    if isinstance(value, Real) and not isinstance(value, bool):  # It may be NumPy's.
+        value = int(value) if isinstance(value, Integral) else float(value)
     if hint is str and type(value) is int:  # A bare port, or a folder named 2027.
         return str(value)
     if not isinstance(value, str) or hint is str:

@@ -55,6 +55,8 @@ def test_help_loads_nothing_heavy():
         ("receiver --to f", "not a folder"),
         ("receiver --to=", "--to is empty"),
         ("receiver --to 127.0.0.1:80", "tcp://"),
+        ("receiver --to my-host:80", "tcp://"),
+        ("receiver --to [::1]:80", "tcp://"),
         ("receiver --to tcp://0", "cannot be 0"),
         ("receiver --to - --json", "share stdout"),
         ("receiver --to tun:a/b", "not a device name"),

@@ -152,6 +152,16 @@ def test_a_write_that_fails_midway_is_reported_to_the_sender(rig):
     assert not (rig.inbox / "large").exists()
 
 
+def test_a_trace_that_cannot_be_written_fails_the_proxy(rig):
+    proxy = rig.channel(rig.receiver().address, "--trace=run.jsonl")
+    proxy.wait_for("listening")
+    resource.prlimit(proxy.pid, resource.RLIMIT_FSIZE, (2000,) * 2)
+    result = rig.sender(proxy.address, "--json", rig.file("f", 1000)).result(1)
+    assert "cannot write the trace run.jsonl" in result["error"]
+    proxy.signal(signal.SIGTERM)
+    assert proxy.finish() == 1
+
+
 @needs_mounts
 def test_a_full_disk_refuses_what_does_not_fit_and_takes_what_does(rig):
     rig.inbox.mkdir()

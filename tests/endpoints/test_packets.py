@@ -47,6 +47,14 @@ def test_datagrams_keep_their_bounds_and_replies_find_their_client(rig):
             assert [client.recv(70_000) for _ in datagrams] == datagrams
 
 
+def test_a_target_that_refuses_datagrams_is_logged(rig):
+    with ends.udp_socket() as client, ends.udp_socket() as target:
+        target.connect(client.getsockname())  # It keeps the port, and refuses anyone else.
+        run = ends.start_run(rig, "udp://127.0.0.1:0", ends.url("udp", target))
+        client.sendto(b"?", split(ends.entrance(run)))
+        assert ends.url("udp", target) in run.wait_for("datagrams_refused")["cause"]
+
+
 @needs_network
 def test_a_reply_comes_from_the_address_that_was_asked(rig):
     with (
@@ -114,7 +122,7 @@ def test_packets_around_the_mtu(rig, mode):
         assert ping(1500, "do")
         assert not ping(1501, "do")
         assert ping(1501, "dont")
-        assert ping(20_000, "dont")
+        assert ping(65_535, "dont")
 
 
 @needs_network

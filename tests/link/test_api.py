@@ -64,7 +64,7 @@ async def test_a_stalled_reader_holds_back_its_own_writer_only(autojump_clock):
                 pass
 
 
-@pytest.mark.parametrize("how", ["exception", "unfinished send"])
+@pytest.mark.parametrize("how", ["exception", "unfinished send", "unfinished send and eof"])
 async def test_a_cut_never_looks_like_a_clean_end(how, autojump_clock):
     async with zlink.local_link(FAST) as (near, far):
         ours, theirs = await pair(near, far)
@@ -75,6 +75,9 @@ async def test_a_cut_never_looks_like_a_clean_end(how, autojump_clock):
         else:
             with trio.move_on_after(1):
                 await ours.send_all(bytes(2 * CREDIT))
+            if how.endswith("eof"):
+                with pytest.raises(trio.BrokenResourceError, match="unfinished"):
+                    await ours.send_eof()
             await ours.aclose()
         with pytest.raises(trio.BrokenResourceError) as cut:
             await read_all(theirs)
@@ -119,6 +122,14 @@ async def test_a_goodbye_with_our_data_under_way_is_an_error(nursery):
 def test_a_timeout_that_a_peer_would_refuse(timeout):
     with pytest.raises(zlink.UsageError, match="timeout must be"):
         zlink.listen(timeout=timeout)
+
+
+async def test_arguments_of_a_wrong_type_are_named():
+    with pytest.raises(zlink.UsageError, match="a secret is text or bytes, not int"):
+        zlink.listen(secret=123)
+    with pytest.raises(zlink.UsageError, match="seed must be a whole number"):
+        async with zlink.local_link(seed="x"):
+            pass
 
 
 async def test_datagrams_keep_their_bounds():

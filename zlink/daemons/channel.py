@@ -91,7 +91,7 @@ class Proxy(Server):
         async with self._dial() as far:
             code, answer = await self._agree(far, terms)
             number = self.ledger.sessions + 1
-            record = self._trace.write if self._trace else None
+            record = self._record if self._trace else None
             relay = Relay(code, terms, self.channel, number, record)
             forward, reverse = relay.tallies["forward"], relay.tallies["reverse"]
             log.info(
@@ -158,9 +158,17 @@ class Proxy(Server):
         self.channel, self._spec = channel, str(parsed)
         for relay in self._relays:
             relay.channel = channel
-        if self._trace:
-            self._trace.write([trace.SwitchLine(self._spec)])
+        self._record([trace.SwitchLine(self._spec)])
         self._announce(None)
+
+    def _record(self, lines: list[trace.Line]) -> None:
+        """A trace that lacks lines fails the proxy's run, and not just the session."""
+        try:
+            if self._trace:
+                self._trace.write(lines)
+        except UsageError as error:
+            self.faults[:] = [str(error)]
+            raise
 
     def _announce(self, note: str | None) -> None:
         model = asdict(self.channel.model)

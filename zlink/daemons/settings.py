@@ -25,7 +25,7 @@ DEFAULT_GIVE_UP = 60.0
 Queue = Annotated[int, Meta(ge=1, le=1 << 26)]
 Sessions = Annotated[int, Meta(ge=1, le=4096)]
 
-_QUEUE_HELP = "Bytes of packets that may wait for the link. [default: 65536; 262144 for UDP]"
+_QUEUE_HELP = "Bytes of packets that may wait for the link. [default: 81920; 262144 for UDP]"
 
 
 @dataclass(frozen=True)

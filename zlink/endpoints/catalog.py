@@ -72,7 +72,7 @@ def sink(spec: str, *, timeout: float, overwrite: bool, queue: int | None) -> En
             return UdpDialer(_target(rest), queue)
         case "tun" | "tap":
             return Device(kind, rest, queue)
-    if re.fullmatch(r"[\w.]+:[0-9]+", rest):
+    if re.fullmatch(r"(\[[^\]]+\]|[\w.-]*):[0-9]+", rest):
         raise UsageError(f"--to takes a folder, or {FORMS}; for a folder {spec!r}, write ./{spec}")
     return Folder(rest, overwrite)
 

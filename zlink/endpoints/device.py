@@ -20,7 +20,8 @@ from zlink.link.link import End
 from zlink.link.port import MAX_DATAGRAM
 from zlink.link.tasks import open_tasks
 
-DEFAULT_QUEUE = 64 << 10
+DEFAULT_QUEUE = 80 << 10
+"""Room for all the fragments of the largest IP datagram."""
 
 # From <linux/if_tun.h> and <linux/sockios.h>
 _TUNSETIFF = 0x400454CA

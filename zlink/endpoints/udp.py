@@ -1,6 +1,7 @@
 """UDP through the link. Each client has a lane, and at the far end a socket, of its own."""
 
 import ipaddress
+import math
 import socket
 import struct
 import sys
@@ -26,6 +27,8 @@ log = structlog.get_logger()
 DEFAULT_QUEUE = 256 << 10
 """Room for a few of the largest datagrams."""
 
+_QUIET = 60.0
+"""The seconds between warnings that the target refuses datagrams."""
 _SO_MEMINFO = 55
 _IP_PKTINFO = 8
 
@@ -96,6 +99,7 @@ class UdpDialer(Endpoint):
         self._target = address
         self._limit = queue or DEFAULT_QUEUE
         self._family, self._name = network.resolve(address)
+        self._quiet_until = -math.inf
 
     async def serve(self, end: End) -> None:
         replies = FairQueue[Port](self._limit, self.meter)
@@ -110,18 +114,27 @@ class UdpDialer(Endpoint):
             try:
                 sock.send(packet)
             except ConnectionRefusedError:  # That is about an earlier datagram, not this one.
+                self._refused()
                 sock.send(packet)
+
+        def reply(_: Client, packet: bytes) -> None:
+            replies.put(port, packet)
 
         try:
             with socket.socket(self._family, socket.SOCK_DGRAM) as sock:
                 _prepare(sock)
                 sock.connect(self._name)
                 async with open_tasks() as tasks:
-                    tasks.start_soon(_gather, sock, lambda _, p: replies.put(port, p), self.meter)
+                    tasks.start_soon(_gather, sock, reply, self.meter, self._refused)
                     await drain(port, write, self.meter)
         except OSError as error:
             log.warning("connection_failed", cause=f"cannot reach {self._target}: {reason(error)}")
             port.close(reason(error))
+
+    def _refused(self) -> None:
+        if trio.current_time() >= self._quiet_until:
+            self._quiet_until = trio.current_time() + _QUIET
+            log.warning("datagrams_refused", cause=f"nothing listens at udp://{self._target}")
 
 
 def _prepare(sock: socket.socket) -> None:
@@ -131,15 +144,24 @@ def _prepare(sock: socket.socket) -> None:
             sock.setsockopt(socket.SOL_SOCKET, buffer, 1 << 20)
 
 
-async def _gather(sock: socket.socket, put: Callable[[Client, bytes], None], meter: Meter) -> None:
+async def _gather(
+    sock: socket.socket,
+    put: Callable[[Client, bytes], None],
+    meter: Meter,
+    refused: Callable[[], None] = lambda: None,
+) -> None:
     """Empty the socket as it fills, so that packets wait, or drop, in our own queue."""
     counted = 0
     while True:
         await trio.lowlevel.wait_readable(sock)
-        with suppress(OSError):  # Nothing more to read, or word that a past datagram was refused.
+        try:
             for _ in range(BATCH):
                 packet, reached, _, address = sock.recvmsg(65536, 64)
                 put(Client(address, tuple(reached)), packet)
+        except ConnectionRefusedError:
+            refused()
+        except OSError:
+            pass  # Nothing more to read, or other word of a past datagram.
         overflowed = _overflowed(sock)
         meter.queue_drops += overflowed - counted
         counted = overflowed
