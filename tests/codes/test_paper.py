@@ -5,6 +5,7 @@ import pytest
 
 import zlink
 from tests.support.blocks import transmit
+from zlink.codes.paper import capacity
 
 
 def test_the_reference_vectors_bit_for_bit():
@@ -36,6 +37,19 @@ def test_it_chooses_its_word_and_tells_its_progress(n, t, bits):
     code = zlink.plan(n, t, "paper", progress=told.append)
     assert code.bits == bits
     assert f"sizing δ={code.options['delta']}, p={code.options['p']}" in told
+
+
+@pytest.mark.parametrize(("n", "t"), [(16, 1), (64, 1), (100, 1), (64, 3), (128, 2), (64, 32)])
+def test_the_search_finds_as_many_bits_as_trying_every_word(n, t):
+    most = max(capacity(n, t, delta, p) for delta in range(2, n + 1) for p in range(1, delta))
+    assert zlink.plan(n, t, "paper").bits == most.bit_length() - 1
+
+
+@pytest.mark.parametrize(
+    ("n", "t", "bits"), [(256, 1, 244), (256, 2, 217), (1023, 3, 901), (4096, 4, 3803)]
+)
+def test_few_errors_call_for_long_words(n, t, bits):
+    assert zlink.plan(n, t, "paper").bits == bits
 
 
 def test_it_keeps_the_half_of_the_shape_that_was_given():

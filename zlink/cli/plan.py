@@ -109,7 +109,7 @@ def _refuse_what_compare_ignores(given: dict[str, Any]) -> None:
     sized = "n" in given and ({"t", "tau", "epsilon"} & given.keys())
     ignored = {"strategy", "delta", "p", "r", *(("bits", "messages") if sized else ())}
     if clash := ignored & given.keys():
-        raise UsageError(f"--compare shows every strategy at its best; drop --{min(clash)}")
+        raise UsageError(f"--compare sizes every strategy by itself; drop --{min(clash)}")
 
 
 def _show_comparison(n: int, t: int, rows: list[advice.Sizing], as_json: bool) -> None:

@@ -16,7 +16,11 @@ MAX_STATES = 1 << 25
 """The most that n·t may be: the recursion visits about that many states."""
 
 _EXHAUSTIVE_STATES = 1 << 13
+_EXHAUSTIVE_LENGTH = 24
 _PATIENCE = 3
+_MOST_DOWNWARDS = 64
+"""Short words cost the most to size, so the walk towards them is kept short."""
+_PATIENT_STATES = 1 << 17
 
 
 class PaperCode(MachineCode):
@@ -80,7 +84,7 @@ def levels(n: int, t: int, delta: int, p: int) -> Iterator[list[int]]:
             f"at n={n} ask for t={MAX_STATES // n} or less, or use the adaptive strategy"
         )
     fitting = words.fitting(delta, p)
-    shrinks = [(fits, fitting[-1] - fits) for fits in fitting]
+    shrinks = [(fits, fitting[-1] - fits) for fits in fitting[: t + 1]]
     row: list[int] = []
     for uses in range(n % delta, n + 1, delta):
         fewest = max(1, t - (n - uses) // delta * p)
@@ -106,14 +110,16 @@ def _search(
 ) -> tuple[int, int]:
     """The best shape that keeps what the caller fixed.
 
-    Small blocks try every weight. Large ones try those next to the ideal share of ones, and all
-    walk away from a likely length until it has stopped paying.
+    Short words of small blocks try every weight, and others those next to the ideal share of
+    ones. It walks away from a likely length until that has stopped paying. With few errors the
+    size is a sawtooth in the length, by how that divides n, so it walks further if it can.
     """
     sizes: dict[tuple[int, int], int] = {}
 
     def best_at(length: int) -> int:
         ideal = length * (n + t) // (2 * n)
-        weights = range(1, length) if n * t <= _EXHAUSTIVE_STATES else range(ideal, ideal + 2)
+        cheap = n * t <= _EXHAUSTIVE_STATES and (delta or length <= _EXHAUSTIVE_LENGTH)
+        weights = range(1, length) if cheap else range(ideal, ideal + 2)
         shapes = [(length, ones) for ones in ([p] if p else weights) if 0 < ones < length]
         for shape in shapes:
             progress(f"sizing δ={shape[0]}, p={shape[1]}")
@@ -123,13 +129,18 @@ def _search(
     if delta:
         best_at(delta)
     else:
-        start = p + 1 if p else max(2, n.bit_length() - 1)
-        best = 0
-        for lengths in (range(start, words.MAX_LENGTH + 1), range(start - 1, 1, -1)):
+        likely = max(2, n.bit_length() - 1, math.isqrt(6 * n // t) if t else 0)  # Found by trial.
+        start = p + 1 if p else min(likely, words.MAX_LENGTH)
+        stretch = 2 / t if 0 < n * t <= _PATIENT_STATES else 0
+        upwards = range(start, words.MAX_LENGTH + 1)
+        downwards = range(start - 1, 1, -1)[:_MOST_DOWNWARDS]
+        best, patience = 0, _PATIENCE
+        for lengths in (upwards, downwards):
             misses = 0
             for length in lengths:
-                size = best_at(length)
-                best, misses = (size, 0) if size > best else (best, misses + 1)
-                if misses == _PATIENCE:
+                misses += 1
+                if (size := best_at(length)) > best:
+                    best, misses, patience = size, 0, _PATIENCE + int(stretch * length)
+                if misses == patience:
                     break
     return max(sorted(sizes), key=sizes.__getitem__)
