@@ -2,6 +2,7 @@ from fractions import Fraction
 from itertools import combinations_with_replacement
 from math import ceil, comb, floor, log2, prod
 
+import numpy as np
 import pytest
 
 import zlink
@@ -80,3 +81,11 @@ def test_the_dimensions_of_bch_codes():
     assert [best_bch(4096, t).bits for t in (41, 205, 410, 1024)] == [3609, 1985, 850, 1]
     assert [best_bch(15, t).bits for t in (0, 1, 2, 3, 7, 8)] == [15, 11, 7, 5, 1, 0]
     assert best_bch(13, 1) == (13, 9)
+
+
+def test_numpy_numbers_give_what_pythons_do():
+    assert zlink.lemma2(*np.array([4, 2]), "1/5", *np.array([15, 4])).minimum == 680788619
+    assert zlink.lemma1_bits(np.int8(127), np.int8(2)) == zlink.lemma1_bits(127, 2)
+    for bound in (zlink.lower_bound, zlink.upper_bound, zlink.rubber_rate, zlink.capacity):
+        assert float(bound(np.float16(0.125))) == bound(0.125)
+    assert zlink.stress(zlink.plan(64, 7), blocks=np.int64(3), seed=np.uint8(1)).blocks == 3

@@ -13,7 +13,7 @@ _GRID = 64
 def _share(name: str, value: float) -> float:
     if not isinstance(value, Real) or not 0 <= value <= 1:
         raise UsageError(f"{name} must be a number from 0 to 1, not {value!r}")
-    return value
+    return float(value)
 
 
 def _x_log_x(x: float) -> float:
@@ -36,13 +36,13 @@ def _last(holds: Callable[[float], bool], low: float, high: float) -> float:
 
 def lower_bound(tau: float) -> float:
     """Theorem 1: the rate that the paper's code reaches."""
-    _share("tau", tau)
+    tau = _share("tau", tau)
     return max(0.0, 1 + tau - _x_log_x(1 + tau) + _x_log_x(tau))
 
 
 def upper_bound(tau: float) -> float:
     """Theorem 3: no code with feedback does better."""
-    if _share("tau", tau) == 1:
+    if (tau := _share("tau", tau)) == 1:
         return 0.0
 
     def rate(early: float) -> float:
@@ -65,7 +65,7 @@ def upper_bound(tau: float) -> float:
 
 def rubber_rate(tau: float) -> float:
     """The rate of the rubber method, with the best length of rubber."""
-    if _share("tau", tau) == 0:
+    if (tau := _share("tau", tau)) == 0:
         return 1.0
     return max(0.0, *((1 - r * tau) * _growth(r) for r in range(2, 65)))
 
@@ -78,6 +78,6 @@ def _growth(r: int) -> float:
 
 def capacity(epsilon: float) -> float:
     """Shannon's capacity of the Z-channel on which each 1 falls with probability `epsilon`."""
-    if _share("epsilon", epsilon) == 1:
+    if (epsilon := _share("epsilon", epsilon)) == 1:
         return 0.0
     return math.log1p((1 - epsilon) * epsilon ** (epsilon / (1 - epsilon))) / math.log(2)

@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from zlink.errors import UsageError
+from zlink.options import checked
 
 MAX_LEMMA2_USES = 16384
 """The most that δ·k may be: the numbers grow with it, and the time with their square."""
@@ -12,6 +13,7 @@ MAX_LEMMA2_USES = 16384
 
 def lemma1_bits(n: int, t: int) -> float:
     """Lemma 1: the log of `2^(n+t)·t!/n^t`, which the best size nears as n grows and t stays."""
+    n, t = checked("n", int, n), checked("t", int, t)
     if not 0 <= t <= n <= 2**53 or n < 1:
         raise UsageError(f"Lemma 1 needs 0 ≤ t ≤ n and 1 ≤ n ≤ 2^53, not n={n}, t={t}")
     return n + t + math.lgamma(t + 1) / math.log(2) - t * math.log2(n)
@@ -31,6 +33,8 @@ def lemma2(delta: int, p: int, epsilon: Fraction | float | str, k: int, t: int) 
 
     `epsilon` is taken as it is written, so 0.2 and "1/5" are the same.
     """
+    wholes = {"delta": delta, "p": p, "k": k, "t": t}  # NumPy's own would overflow in silence.
+    delta, p, k, t = (checked(name, int, value) for name, value in wholes.items())
     try:
         slack = Fraction(str(epsilon))
     except (ValueError, ZeroDivisionError):
