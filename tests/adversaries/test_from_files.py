@@ -1,3 +1,5 @@
+from random import Random
+
 import pytest
 from bitarray.util import ones
 
@@ -57,6 +59,10 @@ def test_every_format_of_a_pattern_reads_the_same(spec, content, format):
         (bytes([0, 1, 0, 0]), "NumPy"),
         (b"\x1f\x8b\x08\xff", "archive"),
         ("hello, world", "ambiguous"),
+        ("FALSE\nTRUE\n".encode("utf-8-sig"), "ambiguous"),
+        ("27\n345\n".encode("utf-16"), "ambiguous"),
+        ("ошибка\n".encode(), "ambiguous"),
+        ("erroné\ncorrect\n".encode("cp1252"), "ambiguous"),
         ("0101\n0121", "line 2: '2'"),
         ("", "no bits"),
     ],
@@ -135,3 +141,10 @@ def test_a_script_that_goes_wrong_is_named_with_its_line(spec, body, words):
 def test_a_script_that_cannot_load(spec, source, words):
     with pytest.raises(zlink.UsageError, match=words):
         load_adversary(spec("script", source))
+
+
+def test_a_rateless_code_meets_the_whole_of_a_pattern(spec):
+    code, rng = zlink.plan(strategy="rateless", epsilon=0.1, bits=1024), Random(1)
+    pattern = spec("pattern", "".join(rng.choices("01", [9, 1], k=29_000)))
+    outcome = zlink.stress(code, f"{pattern},end=fail", blocks=20, budget="none")
+    assert 20 * 1024 / outcome.channel_uses == pytest.approx(zlink.capacity(0.1), rel=0.02)

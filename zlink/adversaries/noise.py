@@ -15,6 +15,7 @@ from zlink.adversaries.base import Adversary, Burst
 from zlink.codes.base import Code
 from zlink.errors import UsageError
 from zlink.options import Count, Positive, Probability, option
+from zlink.theory.bounds import capacity
 
 _CHUNK = 4096
 _ALL = (1 << _CHUNK) - 1
@@ -60,6 +61,13 @@ def natural_rate(code: Code) -> float:
     return 2 * code.t / (code.n + code.t)
 
 
+def span(code: Code) -> int:
+    """The uses that a block is planned to take. Without a t, n is only a far-off cap."""
+    if code.t is None:
+        return max(1, round(code.bits / capacity(code.options["epsilon"])))
+    return code.n
+
+
 def _check_inside(name: str, use: int, code: Code) -> None:
     if use >= code.n:
         raise UsageError(f"{name}={use} would never strike: a block has the uses 0 to {code.n - 1}")
@@ -92,15 +100,15 @@ class BurstErrors(Noise):
     """Clears every 1 in one run of consecutive uses in each block."""
 
     length: Count | None = option(None, "The uses in the run; by default enough for the budget.")
-    start: Count | None = option(None, "Its first use; by default drawn for each block.")
+    start: Count | None = option(None, "Its first use; by default drawn below the bits of a block.")
 
     def prepare(self, code: Code) -> None:
         _check_inside("start", self.start or 0, code)
 
     def chunks(self, burst: Burst) -> Iterator[bitarray]:
         code = burst.code
-        uses = code.bits if code.t is None else code.n  # Without a t, n is only a far-off cap.
-        length = round(natural_rate(code) * uses) if self.length is None else self.length
+        length = round(natural_rate(code) * span(code)) if self.length is None else self.length
+        # A block without errors may end after as many uses as it has bits. A later run would miss.
         start = int(burst.rng.random() * code.bits) if self.start is None else self.start
         for base in count(0, _CHUNK):
             chunk = bitarray(_CHUNK)

@@ -8,7 +8,7 @@ from typing import Literal
 from bitarray import bitarray
 
 from zlink.adversaries.base import Burst
-from zlink.adversaries.noise import Noise
+from zlink.adversaries.noise import Noise, span
 from zlink.errors import AdversaryError, UsageError
 from zlink.options import option
 from zlink.text import decode
@@ -19,6 +19,7 @@ _CLEAN, _ERROR = 0x7F, 0x81
 _BITS = bytes.maketrans(bytes([_CLEAN, _ERROR]), b"\0\1")
 _FRAME_FLAGS = b"\x20\x21"  # An erased and a good frame. In 16 bits, each comes beside 0x6B.
 _CONTAINERS = (b"\x93NUMPY", b"\x1f\x8b", b"PK\3\4", b"BZh", b"\xfd7zXZ", b"MATLAB", b"\x89HDF")
+_ASCII = bytes(range(32, 127))
 _NOT_BITS = re.compile(r"[^01\s,;]")
 _COMMENT = re.compile(r"#.*")
 _PIECE = 4096
@@ -51,7 +52,7 @@ class PatternErrors(Noise):
         )
 
     def chunks(self, burst: Burst) -> Iterator[bitarray]:
-        start = (burst.block + burst.attempt) * burst.code.n
+        start = (burst.block + burst.attempt) * span(burst.code)
         while True:
             if self.end == "wrap":
                 start %= len(self.mask)
@@ -97,13 +98,12 @@ def _detect(data: bytes, name: str) -> Format:
     for format in ("words", "bytes"):
         if _flags(data, format) is not None:
             return format
-    try:
-        if "".join(decode(data, name).split()).isprintable() and _mostly(data, b"01"):
-            return "text"
-    except UsageError:
-        pass
+    text = _is_text(data)
+    if text and _mostly(data, b"01"):
+        return "text"
     # Any bytes at all are a packed pattern, so take them for one only if nothing else is near.
-    if _mostly(data, bytes([_CLEAN, _ERROR])) or _mostly(data, b"01") or _is_prose(data):
+    near = (_mostly(data, values) for values in (bytes([_CLEAN, _ERROR]), b"01"))
+    if text or any(near) or _mostly(data, _ASCII, share=0.75):
         raise UsageError(
             f"the format of {name} is ambiguous; say which it is with "
             f"pattern:{name},format=text, or words, bytes or packed"
@@ -111,14 +111,17 @@ def _detect(data: bytes, name: str) -> Format:
     return "packed"
 
 
-def _mostly(data: bytes, values: bytes) -> bool:
+def _mostly(data: bytes, values: bytes, share: float = 0.5) -> bool:
     """Whether `values` are common in `data`, leaving aside comments, spacing and padding."""
     solid = re.sub(rb"#[^\r\n]*", b"", data).translate(None, b"\0\t\n\r ,;")
-    return 2 * len(solid.translate(None, values)) < len(solid)
+    return len(solid) - len(solid.translate(None, values)) > share * len(solid)
 
 
-def _is_prose(data: bytes) -> bool:
-    return _only(data, bytes(range(32, 127)) + b"\t\n\r")
+def _is_text(data: bytes) -> bool:
+    try:
+        return "".join(decode(data, "").split()).isprintable()
+    except UsageError:
+        return False
 
 
 def _read(data: bytes, format: Format, name: str) -> bitarray:
