@@ -5,8 +5,9 @@ import os
 import sys
 import tomllib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from modulefinder import ModuleFinder
 from pathlib import Path
 from typing import Any
 
@@ -158,6 +159,15 @@ def _read_script(path: str) -> bytes:
     if (folder := os.path.dirname(os.path.abspath(path))) not in sys.path:
         sys.path.append(folder)
     return source
+
+
+def modules_beside(path: str, source: bytes) -> list[bytes]:
+    """The sources in its own folder that a script imports, directly or not."""
+    finder = ModuleFinder([os.path.dirname(os.path.abspath(path))])
+    with explained(f"read what {path} imports"), suppress(SyntaxError):  # That shows when it runs.
+        finder.scan_code(compile(text.decode(source, path), path, "exec"), finder.add_module(""))
+    files = (getattr(module, "__file__", None) for _, module in sorted(finder.modules.items()))
+    return [read_bytes(file) for file in files if file]
 
 
 def load_channel(adversary: AdversaryLike, seed: int | None, model: Model) -> Channel:

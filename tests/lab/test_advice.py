@@ -64,6 +64,13 @@ def test_the_advised_budget_suits_a_code_that_sends_many_ones(ask):
     assert zlink.stress(code, "random:p=0.3", blocks=100, budget="none").failures <= 1
 
 
+def test_the_comparison_gives_rateless_the_measured_channel(ask):
+    answer = ask("plan -n 256 --epsilon 0.05 --retry-rate 1e-6 --compare")
+    (rateless,) = (row for row in answer["codes"] if row["strategy"] == "rateless")
+    assert rateless["rate"] == pytest.approx(zlink.capacity(0.05), rel=0.03)
+    assert 0 < answer["retry_rate"] <= 1e-6
+
+
 def test_the_comparison_says_where_we_lose(ask):
     tiny = ask("plan -n 13 -t 1 --compare")
     bits = {row["strategy"]: row["bits"] for row in tiny["codes"]}

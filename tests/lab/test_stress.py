@@ -108,6 +108,12 @@ def test_a_scenario_is_held_to_what_it_expects(cli, tmp_path, case, status, word
     assert (got, words in output + error) == (status, True)
 
 
+def test_a_block_that_a_trace_cuts_short_is_not_blamed_on_the_code(cli, tmp_path):
+    lines = (ROOT / "tests/compat/v1/trace.jsonl").read_text().splitlines(keepends=True)
+    (tmp_path / "cut.jsonl").write_text("".join(lines[:3]))
+    assert "the trace ends before this block does" in cli("explain", "cut.jsonl")[1]
+
+
 def test_explain_on_the_spot(cli, tmp_path):
     flags = ["explain", "-n64", "-t7", "--adversary=first", "--message=123", "--seed=1"]
     story = json.loads(cli(*flags, "--json")[1])

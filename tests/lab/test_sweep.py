@@ -91,6 +91,38 @@ def test_a_file_that_a_spreadsheet_saved_resumes_and_keeps_its_notes(rig, sweep)
     assert [(row["n"], row["My note"]) for row in rows_of(path)] == [("32", "café"), ("64", "")]
 
 
+def test_cells_that_were_rounded_or_spelled_otherwise_resume_and_plot(rig, sweep):
+    flags = ["-n32", "--blocks=5", "--budget=9", "--adversary=random:p=0.5", "--out=rows.csv"]
+    sweep(*flags)
+    path = rig.folder / "rows.csv"
+    (row,) = rows_of(path)
+
+    def save(**cells):
+        path.write_text(f"{','.join(row)}\n{','.join((row | cells).values())}\n")
+
+    save(strategy="Adaptive", adversary="RANDOM:P=.50", budget="9.0", failure_rate_high="0.00")
+    assert "0 of 1 points to run" in sweep(*flags, "--plot=rows.svg").log
+    save(failure_rate_high="")
+    assert "its failure_rate_high is empty" in sweep(*flags, status=2).log
+
+
+def test_a_point_runs_again_when_a_module_that_its_script_imports_has_changed(rig, sweep):
+    rig.file("s.py", b"import math, near\ndef attack(burst):\n    return burst.ones[: near.K]")
+    rig.file("near.py", b"from further import K")
+    for source, runs in ((b"K = 0", 1), (b"K = 0", 0), (b"K = 100", 1)):
+        rig.file("further.py", source)
+        done = sweep("-n32", "-t3", "--blocks=2", "--adversary=script:s.py", "--out=rows.csv")
+        assert f"{runs} of 1 points to run" in done.log
+    assert [row["mean_errors"] for row in rows_of(rig.folder / "rows.csv")] == ["0.0", "3.0"]
+
+
+def test_json_keeps_the_rows_from_before_a_failure(rig, sweep):
+    rig.file("s.py", b"def attack(burst):\n    return 1 / 0")
+    flags = ["-n32", "--blocks=2", "--adversary=first", "--adversary=script:s.py", "--workers=1"]
+    result = json.loads(sweep(*flags, "--json", status=1).output)
+    assert (result["ok"], [row["adversary"] for row in result["rows"]]) == (False, ["first"])
+
+
 @pytest.mark.parametrize("name", ["notes.csv", "notes.jsonl"])
 def test_another_file_is_never_overwritten(cli, tmp_path, name):
     (tmp_path / name).write_text("my notes")

@@ -19,7 +19,7 @@ from zlink.errors import UsageError
 from zlink.lab import explain as lab
 from zlink.lab import plots
 from zlink.lab.trials import play
-from zlink.options import Count, Positive, Seed, option
+from zlink.options import Count, Positive, Seed, option, options_of
 from zlink.text import count, printable
 
 _WIDTH = 96
@@ -93,10 +93,12 @@ def explain(trace: str | None, full: bool, plot: str | None, as_json: bool, **ra
 def _recorded(
     path: str, which: _Which, given: dict[str, Any]
 ) -> tuple[Code, lab.Story, dict[str, object]]:
+    script = _Spot(**given).script
+    if unused := given.keys() - ({"strategy"} if script else set()):
+        flag = options_of(_Spot)[min(unused)].flag
+        raise UsageError(f"a trace has its own code and errors; drop {flag}")
     found = lab.find(path, which.session, which.direction, which.block, which.attempt)
-    spec, script = found.code, _Spot(**given).script
-    if given.keys() - ({"strategy"} if script else set()):
-        raise UsageError(f"a trace has its own code and errors; drop --{min(given)}")
+    spec = found.code
     if spec.strategy != "script":
         code = spec.build()
     elif script:
@@ -110,6 +112,8 @@ def _recorded(
     if found.false_echo:
         cause = f"the channel corrupted the echo of the burst that ends at use {found.false_echo}"
         story = story._replace(failure=cause)
+    elif found.committed is None and story.message is None:
+        story = story._replace(failure="unknown, since the trace ends before this block does")
     elif found.committed is False and not story.failure:
         story = story._replace(failure="the sender did not commit what the receiver decoded")
     return code, story, {"session": found.session, **found.place._asdict()}

@@ -51,12 +51,12 @@ def plan(compare: bool, as_json: bool, **raw: Any) -> None:
         choice, retries = _answer(question, progress)
         if compare:
             n, t = choice.block()
-            rows = advice.compare(n, t, progress)
+            rows = advice.compare(n, t, question.epsilon, progress)
         else:
             code = choice.plan(progress)
             sizing = replace(advice.size_up(code), note=advice.better_when_tiny(code))
     if compare:
-        _show_comparison(n, t, rows, as_json)
+        _show_comparison(n, t, retries, rows, as_json)
     elif as_json:
         output.print_json(output.code_fields(code) | asdict(sizing) | {"retry_rate": retries})
     else:
@@ -112,11 +112,14 @@ def _refuse_what_compare_ignores(given: dict[str, Any]) -> None:
         raise UsageError(f"--compare sizes every strategy by itself; drop --{min(clash)}")
 
 
-def _show_comparison(n: int, t: int, rows: list[advice.Sizing], as_json: bool) -> None:
+def _show_comparison(
+    n: int, t: int, retries: float | None, rows: list[advice.Sizing], as_json: bool
+) -> None:
     best, most = advice.judge(rows)
     if as_json:
         verdict = {"best": best.strategy, "most_bits": most.strategy}
-        output.print_json({"n": n, "t": t, **verdict, "codes": [asdict(row) for row in rows]})
+        codes = [asdict(row) for row in rows]
+        output.print_json({"n": n, "t": t, "retry_rate": retries, **verdict, "codes": codes})
         return
     click.echo(f"n={n}, t={t}")
     output.print_table(
@@ -136,6 +139,11 @@ def _show_comparison(n: int, t: int, rows: list[advice.Sizing], as_json: bool) -
     for row in rows:
         if row.note:
             click.echo(f"{row.strategy}: {row.note}")
+    if retries is not None:
+        click.echo(
+            f"at this t, adaptive retries about {retries:.2g} of its blocks or less; a code that "
+            "sends more 1s may retry more, so ask with its --strategy"
+        )
     verdict_text = f"best here: {best.strategy}"
     if most.bits != best.bits:
         verdict_text += (

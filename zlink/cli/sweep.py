@@ -63,6 +63,8 @@ def sweep(
         extras.require("distributed", "dask", "--scheduler")
     if plot:
         plots.check(plot)
+        if out and Path(out).resolve() == Path(plot).resolve():
+            raise UsageError("the picture would overwrite the rows; give --plot another name")
     grid = lab.Grid(**given_for(lab.Grid, raw))
     form = form or _SUFFIXES.get(Path(out or "").suffix.lower(), "csv")
     file = (
@@ -94,9 +96,14 @@ def sweep(
                 step(name)
                 while unprinted and unprinted[0] in done:
                     _print(form, done[unprinted.pop(0)])
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, ZlinkError) as error:
         for key in unprinted:
             _print(form, done.get(key))
+        if as_json:
+            rows = [found for key in points if (found := done.get(key))]
+            output.print_json({"ok": False, "seed": seed, "rows": rows})
+        if isinstance(error, ZlinkError):
+            raise
         kept = f"the finished rows are in {out}, and the same command goes on from there"
         raise ZlinkError(f"interrupted; {kept}" if out else "interrupted") from None
     rows = [found for key in points if (found := done[key])]

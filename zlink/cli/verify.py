@@ -59,7 +59,7 @@ def verify(effort: int, as_json: bool, **raw: Any) -> int:
     }
     proved = verdict.result == "proved"
     if as_json:
-        told = verdict._asdict() | {"counterexample": example}
+        told = verdict._asdict() | {"counterexample": example, "budget": t}
         output.print_json({"ok": proved, "proved": proved, **output.code_fields(code), **told})
         return int(not proved)
     method = f" ({verdict.method})" if verdict.method else ""

@@ -45,6 +45,6 @@ class Request:
             raise PlanError(
                 f"at n={self.n}, t={self.t} this code guarantees at most {count(most)} messages "
                 f"({most.bit_length() - 1} bits), not {count(self.messages)}; "
-                "ask for fewer, or run it --unchecked"
+                "ask for fewer, or pass --unchecked to a command that runs it, such as stress"
             )
         return self.messages

@@ -163,14 +163,17 @@ def budget_for_noise(strategy: str, n: int, epsilon: float, tolerable: float) ->
     return t
 
 
-def compare(n: int, t: int, progress: Progress) -> list[Sizing]:
-    """Every strategy and the BCH code, at one block length and budget."""
+def compare(n: int, t: int, measured: float | None, progress: Progress) -> list[Sizing]:
+    """Every strategy and the BCH code, at one block length and budget.
+
+    `rateless` meets the `measured` chance that a 1 falls, or else the one that spends the budget.
+    """
+    epsilon = 2 * t / (n + t) if measured is None else measured
     rows = [size_up(plan(n, t))]
     for strategy in list(STRATEGIES)[1:]:
         progress(f"sizing {strategy}")
         try:
             if strategy == "rateless":
-                epsilon = 2 * t / (n + t)
                 row = size_up(plan(strategy=strategy, epsilon=epsilon, bits=rows[0].bits))
                 note = f"no guarantee: the average when 1s fall at random, ε={epsilon:.3g}"
                 rows.append(replace(row, bits=None, share=None, note=note))

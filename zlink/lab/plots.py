@@ -105,7 +105,7 @@ def draw_block(path: str, story: Story, title: str) -> None:
 
 def _tau(row: Row) -> float:
     """For rateless, the τ at which `random` would clear 1s at the same ε."""
-    return float(row["tau"] if row["t"] is not None else row["epsilon"] / (2 - row["epsilon"]))
+    return float(row["t"] / row["n"] if row["n"] else row["epsilon"] / (2 - row["epsilon"]))
 
 
 def _in_common(rows: Sequence[Row]) -> str:
@@ -151,7 +151,7 @@ def draw_sweep(path: str, rows: Sequence[Row]) -> None:
             rounds.set_yscale("log")
             rounds.yaxis.set_major_formatter("{x:g}")
         # Logarithmic, but for a linear foot that makes room for a rate of 0.
-        foot = 10 ** math.floor(math.log10(min(row["failure_rate_high"] for row in rows)))
+        foot = 10 ** math.floor(math.log10(1 / max(1, *(row["blocks"] for row in rows))))
         failures.set_yscale("symlog", linthresh=foot, linscale=0.5)
         failures.set_ylim(-foot / 10, 1.2)
         failures.yaxis.set_major_formatter("{x:g}")

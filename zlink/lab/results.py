@@ -6,11 +6,13 @@ import io
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal, TextIO
 
 from zlink import disk, text
+from zlink.adversaries import catalog
+from zlink.adversaries.channel import Budget
 from zlink.errors import UsageError
 from zlink.options import checked
 
@@ -57,6 +59,16 @@ _FIGURES: dict[str, type] = {
 _LEADING = {key: SETTINGS[key] for key in ("strategy", "n", "t", "epsilon", "adversary")}
 COLUMNS = _LEADING | _FIGURES | SETTINGS | {"version": str, "format": int}
 
+_OPTIONAL = {
+    *("n", "t", "tau", "epsilon", "options", "guaranteed_rate", "asked_bits", "adversary_sha256"),
+    *("limit_blocks", "limit_failures", "limit_seconds"),
+}
+# Text that says which point a row is, brought back to the way that we spell it.
+_SPELLINGS: dict[str, Callable[[str], str]] = {
+    "strategy": text.fold,
+    "adversary": lambda spec: str(catalog.parse(spec)),
+    "budget": lambda budget: str(checked("it", Budget, budget.replace(",", "."))),
+}
 _ADDED = "added"
 _MAX_BYTES = 1 << 28
 
@@ -190,9 +202,11 @@ class ResultFile:
         for name, kind in COLUMNS.items():
             try:
                 row[name] = _typed(row[name], kind)
+                if row[name] and name in _SPELLINGS:
+                    row[name] = _SPELLINGS[name](row[name])
             except (UsageError, KeyError):
                 raise self._refusal(number, f"its {name} is {row.get(name, 'missing')!r}") from None
-            if row[name] is None and name in ("strategy", "adversary", "seed", "format"):
+            if row[name] is None and name not in _OPTIONAL:
                 raise self._refusal(number, f"its {name} is empty")
         if row["format"] != FORMAT_VERSION:
             raise self._refusal(number, f"its format is {row['format']}, from a later zlink")

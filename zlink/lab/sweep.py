@@ -94,14 +94,14 @@ def points(grid: Grid, seed: int, say: Progress) -> list[Point]:
     found = []
     for strategy in dict.fromkeys(strategies):
         for (n, t, epsilon), spec in product(_shapes(grid, strategy), adversaries):
-            content = adversaries[spec]
+            content, digest = adversaries[spec]
             settings = {
                 "strategy": strategy,
                 "n": n,
                 "t": t,
                 "epsilon": epsilon,
                 "adversary": spec,
-                "adversary_sha256": hashlib.sha256(content[0]).hexdigest() if content else None,
+                "adversary_sha256": digest,
                 "budget": "none" if t is None and grid.budget == "t" else grid.budget,
             }
             found.append(Point(settings | shared, content))
@@ -118,14 +118,18 @@ def _shapes(grid: Grid, strategy: str) -> list[tuple[int | None, int | None, flo
     return [(None, None, epsilon) for epsilon in dict.fromkeys(epsilons)]
 
 
-def _adversary(text: str, say: Progress) -> tuple[str, tuple[bytes, ...]]:
+def _adversary(text: str, say: Progress) -> tuple[str, tuple[tuple[bytes, ...], str | None]]:
+    """The spec in its one spelling, and its file's content and hash."""
     spec = catalog.parse(text)
     if spec.name == "replay":
         raise UsageError("a replay fits one run only, so it cannot be swept; use zlink stress")
     content = (disk.adversary_file(spec),) if spec.file else ()
     if note := catalog.build(spec, *content).note():  # A bad file is reported now, and once.
         say(f"{spec}: {note}. Past its end, blocks are not independent, and intervals mislead.")
-    return str(spec), content
+    if not spec.file:
+        return str(spec), ((), None)
+    imported = disk.modules_beside(spec.file, *content) if spec.name == "script" else []
+    return str(spec), (content, hashlib.sha256(b"".join([*content, *imported])).hexdigest())
 
 
 def measure(point: Point) -> Row | PlanError:
@@ -194,7 +198,10 @@ def run(
         futures = {executor.submit(measure, point): point for point in todo}
         try:
             for future in as_completed(futures):
-                yield futures[future], future.result()
+                if future.exception():  # Points that finished in the same moment come first.
+                    finished = [f for f in futures if f.done() and not f.exception()]
+                    yield from ((futures[f], f.result()) for f in finished)
+                yield futures.pop(future), future.result()
         except BrokenExecutor:
             raise LinkError("a worker died; run the same command again to go on") from None
 

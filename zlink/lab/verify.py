@@ -83,6 +83,7 @@ def _estimate(code: Code, t: int) -> int:
         return code.messages
     first = Channel(catalog.build(catalog.parse("first")), 0, Model(t))
     trials = [play(code, first, Place(block=block)) for block in range(4)]
+    trials.append(play(code, first, Place(), code.messages - 1))
     ones = max(sum(burst.count() for burst in trial.sent) for trial in trials)
     patterns = code.messages * sum(comb(ones, errors) for errors in range(min(t, ones, 64) + 1))
     # No two runs of a right code end in the same received bits.
@@ -94,9 +95,9 @@ def _exhaust(code: Code, t: int, most_bursts: int, progress: Progress) -> Verdic
     runs = bursts = 0
     senders: dict[str, int] = {}
     for message in range(code.messages):
-        progress(f"trying message {message} of {code.messages}")
         patterns: list[tuple[int, ...]] = [()]
         while patterns:
+            progress(f"trying message {message} of {code.messages}")
             pattern = patterns.pop()
             trial = _play_at(code, t, message, pattern)
             rival = senders.setdefault(trial.passage.heard.to01(), message)
@@ -111,7 +112,7 @@ def _exhaust(code: Code, t: int, most_bursts: int, progress: Progress) -> Verdic
             if len(pattern) < t:
                 later = trial.passage.heard.search(1, pattern[-1] if pattern else 0)
                 patterns += [(*pattern, use) for use in later]
-    detail = f"all {code.messages} messages against every legal error pattern: {runs} runs"
+    detail = f"all {code.messages} messages against every pattern of errors up to {t}: {runs} runs"
     return Verdict("proved", "exhaustive", detail)
 
 

@@ -16,7 +16,7 @@ def lemma1_bits(n: int, t: int) -> float:
     n, t = checked("n", int, n), checked("t", int, t)
     if not 0 <= t <= n <= 2**53 or n < 1:
         raise UsageError(f"Lemma 1 needs 0 ≤ t ≤ n and 1 ≤ n ≤ 2^53, not n={n}, t={t}")
-    return float(n + t) + math.lgamma(t + 1) / math.log(2) - t * math.log2(n)
+    return float(n + t + math.lgamma(t + 1) / math.log(2) - t * math.log2(n))
 
 
 class Lemma2(NamedTuple):
