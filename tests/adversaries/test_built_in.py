@@ -6,8 +6,8 @@ import zlink
 from zlink.adversaries import catalog
 from zlink.adversaries.base import Place
 from zlink.adversaries.channel import Model
-from zlink.disk import load_channel
 from zlink.lab.trials import play
+from zlink.loading import load_channel
 
 CODE = zlink.plan(256, 26)
 

@@ -1,7 +1,7 @@
 """Both ends and the proxy, joined in memory with no I/O and no clock."""
 
 from zlink.adversaries.channel import Model
-from zlink.disk import load_channel
+from zlink.loading import load_channel
 from zlink.protocol import frames
 from zlink.protocol.records import MAX_DATA, Kind
 from zlink.protocol.relay import Relay

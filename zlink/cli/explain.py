@@ -8,7 +8,7 @@ from typing import Any
 import click
 from bitarray import bitarray
 
-from zlink import disk
+from zlink import loading
 from zlink.adversaries.base import Direction, Place
 from zlink.adversaries.channel import Model
 from zlink.cli import output
@@ -103,7 +103,7 @@ def _recorded(
         code = spec.build()
     elif script:
         size = int(spec.messages, 16)
-        code = disk.load_code(
+        code = loading.load_code(
             CodeChoice(spec.n, spec.t, None, given["strategy"], None, size, unchecked=True)
         )
     else:
@@ -127,8 +127,8 @@ def _fresh(which: _Which, spot: _Spot) -> tuple[Code, lab.Story, dict[str, objec
     except ValueError:
         raise UsageError("--message must be a whole number, in decimal or as 0x and hex") from None
     with output.slow_work() as progress:
-        code = disk.load_code(spot, progress)
-    channel = disk.load_channel(spot.adversary, spot.seed, spot.suited_to(code))
+        code = loading.load_code(spot, progress)
+    channel = loading.load_channel(spot.adversary, spot.seed, spot.suited_to(code))
     channel.prepare(code)
     place = Place(which.direction or "forward", which.block or 0, which.attempt or 0)
     trial = play(code, channel, place, message)

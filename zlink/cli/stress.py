@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from zlink import disk
+from zlink import loading
 from zlink.adversaries.channel import draw_seed
 from zlink.cli import output
 from zlink.cli.flags import ListsAdversaries, flags_of, given_for, json_flag
@@ -50,7 +50,7 @@ def stress(path: str | None, traces: str, as_json: bool, **raw: Any) -> int:
     entries = scenario.load(path, flags) if path else [Entry(None, Case(**flags))]
     drawn = draw_seed()
     with output.slow_work() as progress:
-        codes = [disk.load_code(entry.case, progress) for entry in entries]
+        codes = [loading.load_code(entry.case, progress) for entry in entries]
     reports: list[dict[str, Any]] = []
     fault = None
     for entry, code in zip(entries, codes, strict=True):

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from zlink import disk
+from zlink import loading
 from zlink.cli import output
 from zlink.cli.flags import flags_of, given_for, json_flag
 from zlink.codes.choice import CodeChoice
@@ -42,7 +42,7 @@ def verify(effort: int, as_json: bool, **raw: Any) -> int:
         if budget is not None and budget < 0:
             raise UsageError(f"-t must be at least 0, not {budget}")
     with output.slow_work() as progress:
-        code = disk.load_code(choice, progress)
+        code = loading.load_code(choice, progress)
         t = budget if code.t is None else code.t
         if t is None:
             detail = "a rateless code has no budget; give -t to try every pattern up to that many"

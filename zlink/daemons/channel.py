@@ -8,7 +8,7 @@ from functools import partial
 
 import structlog
 
-from zlink import disk
+from zlink import loading, tracefile
 from zlink.adversaries import catalog, trace
 from zlink.adversaries.base import Adversary, Burst, Targets
 from zlink.adversaries.channel import Model
@@ -60,14 +60,14 @@ class Proxy(Server):
         self._receiver = Address.parse(settings.connect)
         spec = catalog.parse(settings.adversary or "random")
         self._spec = str(spec)
-        self.channel = disk.load_channel(self._spec, settings.seed, settings.model)
+        self.channel = loading.load_channel(self._spec, settings.seed, settings.model)
         if spec.name == "script":
             timed = _Timed(self.channel.adversary, settings.timeout / 2)
             self.channel = replace(self.channel, adversary=timed)
         if settings.trace:
-            disk.check_trace_target(settings.trace, [spec.file])
+            tracefile.check_trace_target(settings.trace, [spec.file])
         self._relays: set[Relay] = set()
-        self._trace: disk.TraceWriter | None = None
+        self._trace: tracefile.TraceWriter | None = None
         self._receiver_down = False
 
     async def work(self, ready: Callable[[], None]) -> None:
@@ -78,7 +78,7 @@ class Proxy(Server):
                 """Only once the port is ours, so that a failed start spoils no earlier trace."""
                 if settings.trace:
                     header = trace.Header.of(self.channel, self._spec)
-                    writer = disk.TraceWriter(settings.trace, header)
+                    writer = tracefile.TraceWriter(settings.trace, header)
                     self._trace = stack.enter_context(closing(writer))
                 default = None if settings.adversary else "none was named, so this is the default"
                 self._announce(default or self.channel.adversary.note())

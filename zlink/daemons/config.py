@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from zlink import disk, options
+from zlink import disk, loading, options
 from zlink.codes.choice import CodeChoice
 from zlink.daemons.settings import ChannelSettings, ReceiverSettings, SenderSettings, Shared
 from zlink.endpoints import catalog
@@ -99,7 +99,7 @@ def _settle(config: str, key: str, value: Any) -> Any:
         "secret_file": beside,
         "trace": beside,
         "to": endpoint,
-        "adversary": lambda spec: disk.adversary_beside(config, spec),
+        "adversary": lambda spec: loading.adversary_beside(config, spec),
         "listen": address,
         "connect": address,
         "http": address,

@@ -20,12 +20,12 @@ from zlink.daemons.daemon import Daemon, stop_signals
 from zlink.daemons.forks import FORK, STOP_TIME, follow_parent
 from zlink.daemons.receiver import Receiver
 from zlink.daemons.sender import Sender
-from zlink.disk import check_trace_target
 from zlink.endpoints.stdio import let_go_of_stdout, stdout_clash
 from zlink.errors import LinkError
 from zlink.link import network
 from zlink.link.network import LOOPBACK, Address
 from zlink.protocol.terms import check_pair
+from zlink.tracefile import check_trace_target
 
 
 def launch(

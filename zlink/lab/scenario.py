@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple
 
 from msgspec import Meta
 
-from zlink import disk, options
+from zlink import disk, loading, options
 from zlink.codes.choice import CodeChoice
 from zlink.errors import UsageError
 from zlink.lab.stress import Case, Finding
@@ -89,7 +89,7 @@ def _check_keys(table: dict[str, Any], *own: str) -> None:
 def _values(path: str, table: dict[str, Any]) -> dict[str, Any]:
     values = options.convert(Case, table)
     if "adversary" in values:
-        values["adversary"] = tuple(disk.adversary_beside(path, s) for s in values["adversary"])
+        values["adversary"] = tuple(loading.adversary_beside(path, s) for s in values["adversary"])
     if script := CodeChoice(strategy=values.get("strategy", "")).script:
         values["strategy"] = f"script:{disk.beside(path, script)}"
     return values

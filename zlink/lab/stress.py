@@ -13,7 +13,7 @@ from pathlib import Path
 from random import Random
 from typing import Any, NamedTuple
 
-from zlink import disk
+from zlink import disk, loading, tracefile
 from zlink.adversaries import catalog, trace
 from zlink.adversaries.base import Place
 from zlink.adversaries.channel import Channel, Model
@@ -83,7 +83,7 @@ def run_case(
     if case.daemons and case.script:
         raise UsageError("a script's code runs in memory only; drop --daemons")
     model = case.suited_to(code)
-    channels = {spec: disk.load_channel(spec, seed, model) for spec in case.adversaries(code)}
+    channels = {spec: loading.load_channel(spec, seed, model) for spec in case.adversaries(code)}
     for spec, channel in channels.items():
         channel.prepare(code)
         progress(f"attacking with {spec}")
@@ -114,7 +114,7 @@ def _in_memory(
     if not finding.broke_promise:
         return finding
     path = _free_name(keep, spec)
-    with closing(disk.TraceWriter(path, trace.Header.of(channel, spec))) as writer:
+    with closing(tracefile.TraceWriter(path, trace.Header.of(channel, spec))) as writer:
         writer.write([trace.SessionLine(1, CodeSpec.of(code), case.lockstep), *_lines(failed[0])])
     command = ["zlink", "stress", *case.flags(), "--adversary", f"replay:{path}"]
     return finding._replace(trace=str(path), replay=shlex.join(command))

@@ -18,7 +18,7 @@ from typing import Annotated, Any, NamedTuple
 
 from msgspec import Meta
 
-from zlink import disk
+from zlink import loading
 from zlink.adversaries import catalog
 from zlink.adversaries.base import Place
 from zlink.adversaries.channel import Channel, Model
@@ -123,12 +123,12 @@ def _adversary(text: str, say: Progress) -> tuple[str, tuple[tuple[bytes, ...], 
     spec = catalog.parse(text)
     if spec.name == "replay":
         raise UsageError("a replay fits one run only, so it cannot be swept; use zlink stress")
-    content = (disk.adversary_file(spec),) if spec.file else ()
+    content = (loading.adversary_file(spec),) if spec.file else ()
     if note := catalog.build(spec, *content).note():  # A bad file is reported now, and once.
         say(f"{spec}: {note}. Past its end, blocks are not independent, and intervals mislead.")
     if not spec.file:
         return str(spec), ((), None)
-    imported = disk.modules_beside(spec.file, *content) if spec.name == "script" else []
+    imported = loading.modules_beside(spec.file, *content) if spec.name == "script" else []
     return str(spec), (content, hashlib.sha256(b"".join([*content, *imported])).hexdigest())
 
 

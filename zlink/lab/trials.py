@@ -10,8 +10,8 @@ from zlink import options
 from zlink.adversaries.base import Place
 from zlink.adversaries.channel import Budget, Channel, Model, Passage
 from zlink.codes.base import Code
-from zlink.disk import AdversaryLike, load_channel
 from zlink.errors import ChannelError
+from zlink.loading import AdversaryLike, load_channel
 from zlink.protocol.tally import ChannelTally
 
 

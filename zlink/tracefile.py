@@ -1,0 +1,39 @@
+"""A trace on its way to the disk."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from zlink.adversaries import trace
+from zlink.disk import explained
+from zlink.errors import UsageError
+
+
+def check_trace_target(path: str, inputs: Iterable[str | None]) -> None:
+    """A trace may replace an earlier trace, but no other file, and nothing that this run reads."""
+    if not os.path.isfile(path):
+        return
+    with explained(f"write the trace {path}"), open(path, "rb") as file:
+        head = file.read(len(trace.OPENING))
+    if head not in (b"", trace.OPENING) or any(i and os.path.samefile(path, i) for i in inputs):
+        raise UsageError(f"the trace would overwrite {path}; give --trace another name")
+
+
+class TraceWriter:
+    """Writes a trace so that a kill can cut no line but the last."""
+
+    def __init__(self, path: str | Path, header: trace.Header) -> None:
+        self._action = f"write the trace {path}"
+        with explained(self._action):
+            self._file = open(path, "wb", buffering=0)  # noqa: SIM115 (`close` does that)
+        self.write([header])
+
+    def write(self, lines: list[trace.Line]) -> None:
+        """Hand `lines` to the system. Raises `UsageError` if it will not take them."""
+        data = memoryview(b"".join(map(trace.dump, lines)))
+        with explained(self._action):
+            while data:
+                data = data[self._file.write(data) :]
+
+    def close(self) -> None:
+        self._file.close()
