@@ -1,14 +1,10 @@
 """Codes and adversaries from what users write, with any file that they name read in."""
 
-import os
-import sys
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from modulefinder import ModuleFinder
 from pathlib import Path
 
-from zlink import text
+from zlink import neighbours
 from zlink.adversaries import catalog
 from zlink.adversaries.base import Adversary, Burst, Targets
 from zlink.adversaries.channel import Channel, Model, draw_seed
@@ -18,7 +14,7 @@ from zlink.codes.base import Code
 from zlink.codes.choice import CodeChoice
 from zlink.codes.request import Progress, Request
 from zlink.codes.script import ScriptCode
-from zlink.disk import beside, explained, read_bytes, read_lines
+from zlink.disk import beside, read_bytes, read_lines
 from zlink.errors import UsageError
 from zlink.options import Seed, checked
 
@@ -70,20 +66,9 @@ def adversary_file(spec: catalog.Spec) -> bytes:
 
 
 def _read_script(path: str) -> bytes:
-    """As under `python`, a script may import the modules beside it."""
     source = read_bytes(path)
-    if (folder := os.path.dirname(os.path.abspath(path))) not in sys.path:
-        sys.path.append(folder)
+    neighbours.admit(path, source)
     return source
-
-
-def modules_beside(path: str, source: bytes) -> list[bytes]:
-    """The sources in its own folder that a script imports, directly or not."""
-    finder = ModuleFinder([os.path.dirname(os.path.abspath(path))])
-    with explained(f"read what {path} imports"), suppress(SyntaxError):  # That shows when it runs.
-        finder.scan_code(compile(text.decode(source, path), path, "exec"), finder.add_module(""))
-    files = (getattr(module, "__file__", None) for _, module in sorted(finder.modules.items()))
-    return [read_bytes(file) for file in files if file]
 
 
 def load_channel(adversary: AdversaryLike, seed: int | None, model: Model) -> Channel:

@@ -108,12 +108,22 @@ def test_cells_that_were_rounded_or_spelled_otherwise_resume_and_plot(rig, sweep
 
 def test_a_point_runs_again_when_a_module_that_its_script_imports_has_changed(rig, sweep):
     rig.file("s.py", b"import math, near\ndef attack(burst):\n    return burst.ones[: near.K]")
-    rig.file("near.py", b"from further import K")
+    rig.file("near.py", b"try: from . import lib\nexcept ImportError: from lib.middle import K")
+    rig.file("lib/middle.py", b"from .further import K")
+    rig.file("math/notes.txt", b"")
     for source, runs in ((b"K = 0", 1), (b"K = 0", 0), (b"K = 100", 1)):
-        rig.file("further.py", source)
+        rig.file("lib/further.py", source)
         done = sweep("-n32", "-t3", "--blocks=2", "--adversary=script:s.py", "--out=rows.csv")
         assert f"{runs} of 1 points to run" in done.log
     assert [row["mean_errors"] for row in rows_of(rig.folder / "rows.csv")] == ["0.0", "3.0"]
+
+
+def test_two_scripts_never_share_a_module_by_its_name(rig, sweep):
+    for folder in "ab":
+        rig.file(f"{folder}/s.py", b"from helper import attack")
+        rig.file(f"{folder}/helper.py", b"def attack(burst): return []")
+    both = sweep("-n32", "--adversary=script:a/s.py", "--adversary=script:b/s.py", status=2)
+    assert "a/helper.py in place of" in both.log
 
 
 def test_json_keeps_the_rows_from_before_a_failure(rig, sweep):
@@ -121,6 +131,7 @@ def test_json_keeps_the_rows_from_before_a_failure(rig, sweep):
     flags = ["-n32", "--blocks=2", "--adversary=first", "--adversary=script:s.py", "--workers=1"]
     result = json.loads(sweep(*flags, "--json", status=1).output)
     assert (result["ok"], [row["adversary"] for row in result["rows"]]) == (False, ["first"])
+    assert "s.py, line 2" in result["error"]
 
 
 @pytest.mark.parametrize("name", ["notes.csv", "notes.jsonl"])

@@ -99,13 +99,12 @@ def sweep(
     except (KeyboardInterrupt, ZlinkError) as error:
         for key in unprinted:
             _print(form, done.get(key))
+        kept = f"; {out} has the finished rows, and the same command goes on" if out else ""
+        fault = error if isinstance(error, ZlinkError) else ZlinkError(f"interrupted{kept}")
         if as_json:
             rows = [found for key in points if (found := done.get(key))]
-            output.print_json({"ok": False, "seed": seed, "rows": rows})
-        if isinstance(error, ZlinkError):
-            raise
-        kept = f"the finished rows are in {out}, and the same command goes on from there"
-        raise ZlinkError(f"interrupted; {kept}" if out else "interrupted") from None
+            output.print_json({"ok": False, "error": str(fault), "seed": seed, "rows": rows})
+        raise fault from None
     rows = [found for key in points if (found := done[key])]
     if not rows:
         raise UsageError("no point of the grid has a code")

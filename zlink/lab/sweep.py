@@ -18,7 +18,7 @@ from typing import Annotated, Any, NamedTuple
 
 from msgspec import Meta
 
-from zlink import loading
+from zlink import loading, neighbours
 from zlink.adversaries import catalog
 from zlink.adversaries.base import Place
 from zlink.adversaries.channel import Channel, Model
@@ -128,8 +128,9 @@ def _adversary(text: str, say: Progress) -> tuple[str, tuple[tuple[bytes, ...], 
         say(f"{spec}: {note}. Past its end, blocks are not independent, and intervals mislead.")
     if not spec.file:
         return str(spec), ((), None)
-    imported = loading.modules_beside(spec.file, *content) if spec.name == "script" else []
-    return str(spec), (content, hashlib.sha256(b"".join([*content, *imported])).hexdigest())
+    imported = neighbours.sources(spec.file, *content) if spec.name == "script" else {}
+    digest = hashlib.sha256(b"".join([*content, *imported.values()]))
+    return str(spec), (content, digest.hexdigest())
 
 
 def measure(point: Point) -> Row | PlanError:
