@@ -166,9 +166,13 @@ def test_a_receiver_that_beats_but_never_echoes_is_dropped(rig):
         assert "the receiver has stalled" in sender.wait_for("link_down")["cause"]
 
 
-def test_a_sender_gives_up_on_a_proxy_that_beats_but_forwards_nothing(rig):
-    with stalling_peer("channel") as port:
-        sender = rig.sender(port, "--json", "--timeout=0.7", "--give-up=1", rig.file("f", 1))
+@pytest.mark.parametrize("source", ["f", "--from=tcp://127.0.0.1:0"])
+def test_a_sender_gives_up_on_a_proxy_that_beats_but_forwards_nothing(rig, source):
+    rig.file("f", 1)
+    with stalling_peer("channel") as port, ExitStack() as clients:
+        sender = rig.sender(port, "--json", "--timeout=0.7", "--give-up=1", source)
+        if source != "f":
+            clients.enter_context(connect(sender.address))
         error = sender.result(1)["error"]
     assert "gave up after 1 s" in error
     assert "the channel has stalled" in error

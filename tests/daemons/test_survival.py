@@ -111,6 +111,16 @@ def test_a_sender_gives_up_in_the_time_it_was_given(rig):
     assert "gave up after 2 s" in transfer.sender.result(1)["error"]
 
 
+def test_what_arrived_stays_counted_while_a_file_is_offered_again(rig):
+    transfer = Transfer(rig)
+    transfer.channel.kill()
+    transfer.sender.wait_for("link_down")
+    rig.channel(transfer.receiver.address, "--rate=1", listen=transfer.channel.address)
+    transfer.sender.wait_for("link_up", 2)
+    transfer.sender.signal(signal.SIGTERM)
+    assert SIZE // 8 < transfer.sender.result(1)["payload_bytes"] < SIZE
+
+
 def test_a_sender_gives_up_on_a_link_that_keeps_dying_at_the_start(rig):
     def accept_and_die(server):
         with suppress(OSError):

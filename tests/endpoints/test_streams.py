@@ -116,6 +116,16 @@ def test_a_reset_after_a_half_close_ends_the_connection_at_both_ends(tunnel):
         eventually(lambda: served.sendall(b"?"), "a refused write")
 
 
+def test_a_server_that_resets_after_its_half_close_fails_stdin(rig, server):
+    run = ends.start_run(rig, "-", ends.url("tcp", server), stdin=subprocess.PIPE)
+    with server.accept()[0] as served:
+        served.shutdown(socket.SHUT_WR)
+        assert run.popen.stdout.read() == b""
+        served.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    assert run.finish() == 1
+    assert "was joined to broke" in run.wait_for("failed")["cause"]
+
+
 @pytest.mark.parametrize("daemon", ["zlink-sender", "zlink-channel"])
 def test_a_daemon_out_of_descriptors_lets_clients_wait(tunnel, server, daemon):
     pid = children_of(tunnel.run)[daemon]

@@ -100,7 +100,8 @@ class Sender(Daemon):
                     self._down = str(error)
             left -= (self._up_since or trio.current_time()) - began + self._stalled_for
             done = self.endpoint.progress()[0]
-            if self._up_since is not None and (done > furthest or not self.endpoint.finite):
+            idle = not (self.endpoint.finite or self._stalled_for)
+            if self._up_since is not None and (done > furthest or idle):
                 left, pause, furthest = self._patience, FIRST_PAUSE, done
             await trio.sleep(max(0, min(pause, left)))
             left, pause = left - pause, min(2 * pause, LONGEST_PAUSE)

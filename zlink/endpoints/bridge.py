@@ -61,7 +61,8 @@ async def bridge(outside: Outside, port: Port, meter: Meter) -> bool:
             await over.wait()
             await outward_done.wait()
     except BaseException as error:
-        port.close(str(error) or "what the other end was joined to broke")
+        why = str(error) if isinstance(error, Exception) else ""  # Not so if we were cancelled.
+        port.close(why or "what the other end was joined to broke")
         raise
     port.close()
     return inward_done.is_set()

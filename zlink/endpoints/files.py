@@ -39,6 +39,8 @@ class _File:
     port: Port | None = None
     """Of the latest offer."""
     position: int = 0
+    arrived_before: int = 0
+    """By earlier offers."""
     resumed_at: int = 0
     inherited: int = 0
     """What the receiver had from before this run."""
@@ -54,7 +56,7 @@ class _File:
         """How much of it the receiver is known to have."""
         if self.status != "pending":
             return self.size
-        return self.position - (self.port.under_way if self.port else 0)
+        return max(self.arrived_before, self.position - (self.port.under_way if self.port else 0))
 
 
 def _size(path: str) -> int:
@@ -133,7 +135,7 @@ class Files(Endpoint):
             lead = 0 if file.offers else lead_of(file.size)  # A second offer is likely to resume.
             file.offers += 1
             port = await end.open(frames.pack(Offer(file.name, file.size, file.sha256, lead)))
-            file.port = port
+            file.port, file.arrived_before = port, file.arrived
             try:
                 reply = None
                 await self._copy(file, reader, port, range(lead), until_news=False)
@@ -168,7 +170,7 @@ class Files(Endpoint):
             if _stamp(reader) != stamp:
                 raise OSError(_CHANGED)
         file.stamp, file.size, file.sha256, file.resumed_at = stamp, size, digest.digest(), 0
-        file.inherited = 0
+        file.inherited = file.arrived_before = file.position = 0
 
     async def _copy(
         self, file: _File, reader: BufferedReader, port: Port, span: range, until_news: bool

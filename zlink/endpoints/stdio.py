@@ -140,7 +140,8 @@ class StandardOutput(_Stdio):
                         self._taken = True
                         tasks.start_soon(self._take, end, port)
         finally:
-            if end.terms.endpoint == self.name:  # Such a sender never dials again.
+            # Such a sender does not dial again once it has our answer, and it may have had it.
+            if end.terms.endpoint == self.name:
                 self._forgo("the output is incomplete: the link went down before it began")
 
     def stopped_early(self) -> None:

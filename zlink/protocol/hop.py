@@ -25,7 +25,7 @@ def checked_secret(secret: str | bytes | None) -> bytes | None:
     """The key that a secret stands for. Space around it, as editors leave, does not count."""
     if secret is None:
         return None
-    if not isinstance(secret, (str, bytes)):
+    if not isinstance(secret, (str, bytes, bytearray)):
         raise UsageError(f"a secret is text or bytes, not {type(secret).__name__}")
     key = (secret.encode(errors="surrogateescape") if isinstance(secret, str) else secret).strip()
     if not key:

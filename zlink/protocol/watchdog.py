@@ -42,5 +42,6 @@ class Watchdog:
     def check(self, now: float) -> None:
         if self.overdue(now) > self._limit:
             raise LinkLostError(
-                f"the {self._peer.role} has stalled: it has answered no burst for {self._limit:g} s"
+                f"the {self._peer.role} has stalled: it has answered no burst for "
+                f"{self._limit:g} s; if the network is that slow, raise --timeout"
             )
