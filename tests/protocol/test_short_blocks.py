@@ -11,23 +11,11 @@ from zlink.adversaries.channel import Model
 from zlink.codes.catalog import short_codes
 from zlink.codes.strategies.swift import Swift
 from zlink.errors import ProtocolError
-from zlink.protocol.frames import Traffic
+from zlink.protocol.frames import HURRIED_BLOCKS, SHORT_BLOCKS, Traffic
 from zlink.protocol.payload.outbox import EXPRESS_BITS
 from zlink.protocol.payload.records import Kind
-from zlink.protocol.relay import Relay
-from zlink.protocol.session import Session
-from zlink.protocol.terms import narrowed
 
 CODE = zlink.plan(4096, 410, "swift")
-
-
-def trips_until(loop, condition):
-    for trips in range(1, 100):
-        loop.step("forward")
-        if condition():
-            return trips
-        loop.step("reverse")
-    raise AssertionError("it never came")
 
 
 def test_the_sizes_and_their_guarantee():
@@ -49,7 +37,7 @@ def test_a_small_datagram_takes_a_short_block_that_everyone_counts():
     lane = loop.sender.lanes.start(b"")
     loop.settle()
     loop.sender.lanes.send(lane, Kind.DATAGRAM, bytes(range(60)))
-    assert trips_until(loop, loop.delivered) == 3  # Two bursts, and the commit.
+    assert loop.trips_until(loop.delivered) == 3  # Two bursts, and the commit.
     loop.settle()
     tallies = loop.sender.outbound.tally, loop.receiver.inbound.tally, loop.relay.tallies["forward"]
     assert [tally.block_bits for tally in tallies] == [320 + 576] * 3
@@ -63,10 +51,7 @@ def test_files_fill_their_blocks():
 
 
 def test_without_the_feature_blocks_are_full_and_a_size_is_refused():
-    loop = Loop(CODE, carries="stream")
-    terms = narrowed(loop.terms, [])
-    loop.sender, loop.receiver = Session(CODE, terms, True), Session(CODE, terms, False)
-    loop.relay = Relay(CODE, terms, loop.relay.channel)
+    loop = Loop(CODE, carries="stream", without=[SHORT_BLOCKS])
     assert loop.carry(b"x") == b"x"
     assert loop.sender.outbound.tally.block_bits == CODE.bits
     with pytest.raises(ProtocolError, match="not a size"):
@@ -92,7 +77,7 @@ def test_a_new_lane_overtakes_a_flood():
     lanes.send(bulk, Kind.DATA, bytes(8000))
     loop.step("forward"), loop.step("reverse")
     lanes.send(lanes.start(b""), Kind.DATA, b"hello")
-    trips_until(loop, lambda: len(arrivals) == 2 and arrivals[1].inbox)
+    loop.trips_until(lambda: len(arrivals) == 2 and arrivals[1].inbox)
     assert not arrivals[0].inbox
     loop.settle()
     assert loop.delivered() == bytes(8000) + b"hello"
@@ -114,12 +99,12 @@ def test_many_sparse_flows_do_not_starve_a_large_record(window):
     assert loop.receiver.lanes.arrivals[0].inbox
 
 
+@pytest.mark.parametrize("without", [[], [HURRIED_BLOCKS]])
 @pytest.mark.parametrize("seed", range(8))
-def test_no_flow_changes_its_order_whatever_overtakes(seed):
+def test_no_flow_changes_its_order_whatever_overtakes(seed, without):
     rng, code = Random(seed), zlink.plan(512, 26, "swift")
-    loop = Loop(
-        code, model=Model(27 if seed % 2 else "t"), carries="ip", window=rng.choice([3, 99])
-    )
+    model, window = Model(27 if seed % 2 else "t"), rng.choice([3, 99])
+    loop = Loop(code, model=model, carries="ip", window=window, without=without)
     lanes, sent, expressed = loop.sender.lanes, {}, loop.sender.outbox.express
     opened = [lanes.start(b"")]
     for number in range(150):
@@ -127,6 +112,8 @@ def test_no_flow_changes_its_order_whatever_overtakes(seed):
         data = number.to_bytes() * rng.choice([1, 1, 1, 20, 200])
         lanes.send(lane, Kind.DATAGRAM, data, flow)
         sent[data] = lane.number, flow
+        if rng.random() < 0.3:
+            loop.sender.hurry()
         if rng.random() < 0.1:
             opened.append(lanes.start(b""))
         for _ in range(rng.choice([0, 1, 5, 30])):

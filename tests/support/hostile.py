@@ -147,7 +147,8 @@ def drive_session(data):
     code = CODES[first % len(CODES)]
     short = short_codes(code) and first & 8
     channel = ("worst", Model()) if code.t else ("random", Model("none", flip_zeros=0.02))
-    loop = Loop(code, *channel, "stream" if short else "files", lockstep=first > 200, attempts=1000)
+    cargo = ("datagram" if first & 16 else "stream") if short else "files"
+    loop = Loop(code, *channel, cargo, lockstep=first > 200, attempts=1000)
     lanes = loop.sender.lanes
     payloads = {lanes.start(b""): b"payload" * (1 + code.bits // 50), lanes.start(b""): b"second"}
     if short:  # Once both lanes are open, the second can take the express.
@@ -155,6 +156,7 @@ def drive_session(data):
     for lane, payload in payloads.items():
         lanes.send(lane, Kind.DATA, payload)
         lanes.half_close(lane)
+        loop.sender.hurry()
     hops = (("forward", loop.sender, loop.receiver), ("reverse", loop.receiver, loop.sender))
     with suppress(ProtocolError):
         for direction, source, sink in hops * 40:

@@ -1,4 +1,6 @@
-"""Both ends and the proxy, joined in memory with no I/O and no clock."""
+"""Both ends and the proxy, joined in memory with no I/O."""
+
+from msgspec.structs import replace
 
 from zlink.adversaries.channel import Model
 from zlink.protocol import frames
@@ -10,12 +12,25 @@ from zlink.userfiles.loading import load_channel
 
 
 class Loop:
-    def __init__(self, code, adversary="random", model=None, carries="files", record=None, **terms):
-        self.terms = propose(code, carries, "test", **terms)
+    def __init__(
+        self,
+        code,
+        adversary="random",
+        model=None,
+        carries="files",
+        record=None,
+        without=(),
+        **terms,
+    ):
+        """`without` names the features that the peer lacks."""
+        offered = propose(code, carries, "test", **terms)
+        self.terms = replace(offered, features=[f for f in offered.features if f not in without])
         self.sender = Session(code, self.terms, opener=True)
         self.receiver = Session(code, self.terms, opener=False)
         channel = load_channel(adversary, 1, model or Model())
         self.relay = Relay(code, self.terms, channel, record=record)
+        self.now = 0
+        """What the ends are told of the time. It stands still, unless a test moves it."""
         self.frames = []
         """Each frame that an end sent, with its direction."""
 
@@ -23,15 +38,23 @@ class Loop:
         """Carry one frame, if there is one."""
         ends = (self.sender, self.receiver)
         source, sink = ends if direction == "forward" else reversed(ends)
-        frame = source.poll(0)
+        frame = source.poll(self.now)
         if frame:
             self.frames.append((direction, frame))
-            sink.handle(through_bytes(self.relay.carry(frame, direction)), 0)
+            sink.handle(through_bytes(self.relay.carry(frame, direction)), self.now)
         return bool(frame)
 
     def settle(self):
         while self.step("forward") | self.step("reverse"):
             pass
+
+    def trips_until(self, condition):
+        for trips in range(1, 100):
+            self.step("forward")
+            if condition():
+                return trips
+            self.step("reverse")
+        raise AssertionError("it never came")
 
     def write(self, data):
         """Put `data` on a new lane, and end it."""

@@ -117,6 +117,10 @@ class Port:
         self._pump.session.flush()
         self._pump.wake()
 
+    def hurry(self) -> None:
+        """Let what was sent take fewer round trips and more channel uses, where that is quicker."""
+        self._pump.session.hurry()
+
     def half_close(self) -> None:
         self._lanes.half_close(self._lane)
         self._pump.wake()

@@ -14,6 +14,8 @@ _PATIENCE = 3
 _FIRST_BLOCKS = 16
 _LEAST_BLOCKS = 1 / 6
 """At the least, a new block starts when the others are down to their last few short bursts."""
+_ROOMY_BLOCKS = 6
+"""Where a round trip holds fewer, a block's time goes to its uses and not to its round trips."""
 _FRAMES_IN_FLIGHT = 4
 """Several frames keep all three daemons busy at once, where one would visit each in turn."""
 
@@ -23,6 +25,7 @@ class Pacer:
         """`slack` is the queueing delay to allow, in seconds."""
         self._least = block_bits * _LEAST_BLOCKS + _BURST_LOAD
         self._limit = float(_FIRST_BLOCKS * (block_bits + _BURST_LOAD))
+        self._roomy = _ROOMY_BLOCKS * (block_bits + _BURST_LOAD)
         self._slack = slack
         self._best = math.inf
         self._at_least: list[float] = []
@@ -31,6 +34,11 @@ class Pacer:
         self._answered = 0
         self._probe: tuple[float, int, int] | None = None
         """When the timed burst left, the load sent up to it, and the load then in flight."""
+
+    @property
+    def is_roomy(self) -> bool:
+        """Whether the channel carries several blocks in the time of one round trip."""
+        return self._limit >= self._roomy
 
     def admits(self, queued_bits: int) -> bool:
         """Whether a new block may start, with so many bits about to be sent already."""

@@ -5,26 +5,24 @@ It is handed frames and the time, and asked for the next frame to send.
 
 from collections import deque
 from collections.abc import Iterable, Sized
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from zlink.codes.base import Code
 from zlink.errors import ProtocolError
 from zlink.protocol.blocks.receiving import BlockReceiver
 from zlink.protocol.blocks.sending import BlockSender
+from zlink.protocol.cutting import Cutter
 from zlink.protocol.frames import BurstItem, EchoItem, Open, Traffic
 from zlink.protocol.pacing import Pacer
 from zlink.protocol.payload.inbox import Shelf
 from zlink.protocol.payload.lanes import Lane, Lanes
-from zlink.protocol.payload.outbox import Outbox, Track
+from zlink.protocol.payload.outbox import Outbox
 from zlink.protocol.payload.records import RecordReader
 from zlink.protocol.terms import sizes_of
 
 Item = TypeVar("Item", BurstItem, EchoItem)
 
 _FRAME_BYTES = 128 << 10
-_NEW_BITS_PER_FRAME = 48 << 10
-_NEW_BLOCKS_PER_FRAME = 256
-_LEAST_BLOCKS_PER_FRAME = 8
 _SLACK = {"files": 0.1, "stream": 0.02}
 _PACKET_SLACK = 0.006
 _EXPRESS_PACKET_SLACK = 0.03
@@ -33,19 +31,6 @@ _EXPRESS_PACKET_SLACK = 0.03
 Below about 10 ms the daemons take turns, and each waits while another works. But a sparse flow pays
 the delay twice in the express, and ten times without it, so there packets give up some goodput.
 """
-_SHORT_FLUSHES = 4
-"""How many short blocks of payload may leave in one round trip. Of padded full ones, it is one.
-
-So a lone byte leaves at once, and a crowd shares.
-"""
-
-
-class _Cut(NamedTuple):
-    """Where a block ends in the stream that it was cut from."""
-
-    block: int
-    track: Track
-    end: int
 
 
 class Session:
@@ -53,22 +38,17 @@ class Session:
         """Unread payload goes on the `shelf`, which by default is in memory."""
         self.outbound = BlockSender(code, terms)
         self.inbound = BlockReceiver(code, terms)
-        self._short = list(sizes_of(code, terms))
-        self.outbox = Outbox(code.bits, with_express=bool(self._short))
+        short = bool(sizes_of(code, terms))
+        self.outbox = Outbox(code.bits, with_express=short)
         self.lanes = Lanes(self.outbox, opener, terms.carries, shelf or Shelf())
         self._readers = RecordReader(code.bits), RecordReader(code.bits)
         """Of the first stream, and of the express."""
-        for_packets = _EXPRESS_PACKET_SLACK if self._short else _PACKET_SLACK
+        for_packets = _EXPRESS_PACKET_SLACK if short else _PACKET_SLACK
         self._pacer = Pacer(code.bits, _SLACK.get(terms.carries, for_packets))
-        self._bits = code.bits
+        self._cutter = Cutter(code, terms, self.outbox, self.outbound, self._pacer)
         self._window = terms.window
-        batch = max(_LEAST_BLOCKS_PER_FRAME, _NEW_BITS_PER_FRAME // code.bits)
-        self._batch = min(_NEW_BLOCKS_PER_FRAME, batch)
         # What waits in the backlog can no longer give way to another lane or flow.
-        self._appetite = self._bits * (self._batch // (1 if self.lanes.repeatable else 3))
-        self._cuts: deque[_Cut] = deque()
-        self._flushes = deque([-1] * (_SHORT_FLUSHES if self._short else 1))
-        """The latest blocks of payload that left before they were full."""
+        self._appetite = code.bits * (self._cutter.batch // (1 if self.lanes.repeatable else 3))
 
     @property
     def wants_records(self) -> bool:
@@ -85,6 +65,10 @@ class Session:
         """Let all that was written leave. Only a link of files holds it back otherwise."""
         if self.lanes.repeatable:
             self.outbox.ordered.pad()
+
+    def hurry(self) -> None:
+        """Spend channel uses on what was written, where that will bring it there sooner."""
+        self._cutter.hurry()
 
     def handle(self, frame: Traffic, now: float) -> set[Lane]:
         """Act on a frame, and return the lanes that changed.
@@ -107,8 +91,7 @@ class Session:
             outbound.on_ack(*ack)
         inbound.resume()
         outbound.resume()
-        while self._cuts and self._cuts[0].block < outbound.settled:
-            self.outbox.on_delivered(*self._cuts.popleft()[1:])
+        self._cutter.settle()
         waiting: Iterable[Sized] = inbound.echoes, inbound.acks, outbound.bursts, outbound.verdicts
         if max(map(len, waiting)) > self._window:
             raise ProtocolError("the peer runs ahead, out of turn, without reading our answers")
@@ -122,7 +105,7 @@ class Session:
     def poll(self, now: float, more_coming: bool = False) -> Traffic | None:
         """The next frame to send, if any. `more_coming` holds back a block that is not full."""
         inbound, outbound = self.inbound, self.outbound
-        self._start_blocks(more_coming)
+        self._cutter.start_blocks(hold=more_coming or self.lanes.repeatable)
         if not (outbound.verdicts or outbound.bursts or inbound.echoes or inbound.acks):
             return None
         frame = Traffic(
@@ -136,38 +119,6 @@ class Session:
         if frame.bursts:
             self._pacer.on_sent(len(frame.bursts), sum(b[2] for b in frame.bursts), now)
         return frame
-
-    def _start_blocks(self, more_coming: bool) -> None:
-        outbound, ordered, express = self.outbound, self.outbox.ordered, self.outbox.express
-        # The express goes first: what follows in the other stream may have to arrive after it.
-        while express.backlog and outbound.has_room:
-            self._start(express, self._size_for(express.backlog) or self._short[-1])
-        if not ordered.backlog:
-            return
-        queued = sum(burst[2] for burst in outbound.bursts)
-        for _ in range(self._batch):
-            if not (ordered.backlog and outbound.has_room and self._pacer.admits(queued)):
-                return
-            if ordered.backlog < self._bits:
-                if self.lanes.repeatable or more_coming or outbound.is_unheard(self._flushes[0]):
-                    return
-                if ordered.has_payload:  # Or a lane's first byte would wait behind its opening.
-                    self._flushes.popleft()
-                    self._flushes.append(outbound.started)
-            self._start(ordered, self._size_for(ordered.backlog))
-            queued += self._bits
-
-    def _size_for(self, backlog: int) -> int | None:
-        """The shortest block that holds that much, after the bit that names its stream."""
-        return next((size for size in self._short if size > backlog), None)
-
-    def _start(self, track: Track, size: int | None) -> None:
-        if size is None:
-            message = track.take()
-        else:
-            message = (track is self.outbox.express) << size - 1 | track.take(size - 1)
-        self._cuts.append(_Cut(self.outbound.started, track, track.taken))
-        self.outbound.start(message, size)
 
 
 def _frameful(queue: deque[Item]) -> list[Item]:

@@ -11,6 +11,7 @@ from zlink.codes.rivals.usercode import ScriptStrategy
 from zlink.errors import ProtocolError, UsageError
 from zlink.inputs.text import printable
 from zlink.protocol.frames import (
+    HURRIED_BLOCKS,
     MAX_ATTEMPTS,
     MAX_WINDOW,
     MAX_WINDOW_BITS,
@@ -23,6 +24,7 @@ from zlink.protocol.payload.tree import FOLDERS
 
 DEFAULT_WINDOW = 4096
 DEFAULT_ATTEMPTS = 32
+_LEAST_HURRIED_TAU = 0.02
 
 _CARGO: dict[str, str] = {
     "files": "files",
@@ -45,11 +47,19 @@ def propose(
     """Raises `UsageError` for terms that a peer would refuse. `wanted` are features."""
     if window is None:
         window = 1 if lockstep else min(DEFAULT_WINDOW, MAX_WINDOW_BITS // max(1, code.bits))
-    # Files fill their blocks, so that their runs repeat.
-    features = [*wanted, *([SHORT_BLOCKS] if carries != "files" and short_codes(code) else [])]
+    features = list(wanted)
+    if carries != "files" and short_codes(code):  # Files fill their blocks, so that runs repeat.
+        features.append(SHORT_BLOCKS)
+        if carries != "stream" and _gains_by_hurrying(code, lockstep):
+            features.append(HURRIED_BLOCKS)
     terms = Open(CodeSpec.of(code), window, attempts, lockstep, carries, endpoint, features)
     _check(terms, code)
     return terms
+
+
+def _gains_by_hurrying(code: Code, lockstep: bool) -> bool:
+    """With few errors a full block is nearly as quick, and in lockstep each use is a round trip."""
+    return not lockstep and (code.t or 0) >= _LEAST_HURRIED_TAU * code.n
 
 
 def narrowed(terms: Open, features: Collection[str]) -> Open:
@@ -66,13 +76,23 @@ def as_accepted(terms: Open, answer: Accept) -> Open:
 
 def granted(code: Code, terms: Open) -> list[str]:
     """The features of `terms` that a receiver agrees to."""
-    known = {SHORT_BLOCKS: bool(sizes_of(code, terms)), FOLDERS: terms.carries == "files"}
+    known = {
+        SHORT_BLOCKS: bool(sizes_of(code, terms)),
+        HURRIED_BLOCKS: bool(hurried_size(code, terms)),
+        FOLDERS: terms.carries == "files",
+    }
     return [name for name in terms.features if known.get(name)]
 
 
 def sizes_of(code: Code, terms: Open) -> Mapping[int, Code]:
     """The codes of the short blocks that these terms allow, by their bits."""
     return short_codes(code) if SHORT_BLOCKS in terms.features else {}
+
+
+def hurried_size(code: Code, terms: Open) -> int | None:
+    """The short size, if any, that is kept for the first stream: the longest of two or more."""
+    sizes = sizes_of(code, terms)
+    return max(sizes) if HURRIED_BLOCKS in terms.features and len(sizes) > 1 else None
 
 
 def sized(sizes: Mapping[int, Code], bits: int) -> Code:

@@ -1,20 +1,24 @@
 """UDP, TUN and TAP."""
 
+import json
 import os
 import signal
 import subprocess
 import sys
 from random import Random
+from unittest.mock import create_autospec
 
 import pytest
 import trio
+import trio.testing
 
 from tests.support import ends
 from tests.support.peers import Tap
 from tests.support.privilege import namespace, needs_network, needs_programs, unprivileged
 from tests.support.processes import ROOT, ZLINK, eventually, reserve_port, split
 from zlink.endpoints.base import Meter
-from zlink.endpoints.packets.queue import FairQueue
+from zlink.endpoints.packets.queue import FairQueue, feed, itself
+from zlink.link.port import Port
 
 
 async def test_a_bulk_flow_neither_delays_nor_displaces_a_small_one():
@@ -40,6 +44,31 @@ async def test_lone_packets_leave_in_the_order_that_they_came():
     assert list(queue) == list("abcd")
     assert (queue.take("c"), "c" in queue, len(queue)) == ([b"c"], False, 3)
     assert [(await queue.get())[0] for _ in range(4)] == list("bdaa")
+
+
+async def test_packets_are_hurried_only_while_the_queue_is_at_most_half_full(nursery):
+    queue, port = FairQueue(6400, meter := Meter()), create_autospec(Port, instance=True)
+    for _ in range(6):
+        queue.put(port, bytes(1000))
+    nursery.start_soon(feed, queue, itself, meter)
+    await trio.testing.wait_all_tasks_blocked()
+    calls = [name for name, *_ in port.method_calls if name != "wait_turn"]
+    assert calls == ["send"] * 2 + ["send", "hurry"] * 4
+
+
+def test_a_long_datagram_and_its_reply_cross_in_hurried_blocks(rig):
+    packet, trace = Random(1).randbytes(1400), rig.folder / "trace.jsonl"
+    with ends.udp_socket() as server, ends.udp_socket() as client:
+        flags = "--strategy=swift", "--trace", trace
+        run = ends.start_run(rig, "udp://127.0.0.1:0", ends.url("udp", server), *flags)
+        client.sendto(packet, split(ends.entrance(run)))
+        server.sendto(*server.recvfrom(2000))
+        assert client.recv(2000) == packet
+        run.signal(signal.SIGTERM)
+        run.finish()
+    sizes = [line for line in map(json.loads, trace.read_text().splitlines()) if "bits" in line]
+    hurried = [line["direction"] for line in sizes if line["bits"] == 1871]
+    assert hurried == ["forward"] * 6 + ["reverse"] * 6
 
 
 def test_datagrams_keep_their_bounds_and_replies_find_their_client(rig):

@@ -46,6 +46,11 @@ class FairQueue(Generic[K]):
     def __len__(self) -> int:
         return len(self._held)
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it is over half full, which shows that the link cannot keep up."""
+        return 2 * self._total > self._limit
+
     def put(self, key: K, packet: bytes) -> None:
         if key not in self._queues:
             self._queues[key] = deque()
@@ -95,6 +100,8 @@ async def feed(queue: FairQueue[K], port_for: Callable[[K], Awaitable[Port]], me
         try:
             port = await port_for(key)
             await port.send(packet, Kind.DATAGRAM, flow=key)
+            if not queue.is_long:  # Or else the channel has no uses to spare.
+                port.hurry()
             await port.wait_turn()  # Choose the next one late, since a ping may yet come.
         except (trio.BrokenResourceError, trio.ClosedResourceError):
             meter.queue_drops += 1

@@ -12,7 +12,7 @@ from zlink.protocol.blocks.ration import Ration
 from zlink.protocol.blocks.rules import digest, longest_burst, out_of_turn, too_long
 from zlink.protocol.frames import AckItem, EchoItem, Open, bits_of
 from zlink.protocol.tally import Tally
-from zlink.protocol.terms import sized, sizes_of
+from zlink.protocol.terms import hurried_size, sized, sizes_of
 
 MAX_ATTEMPT = 160 << 20
 """The bytes that an attempt may hold before it is aborted.
@@ -62,6 +62,7 @@ class BlockReceiver:
         self._open: dict[int, _Inbound] = {}
         self._committed: dict[int, int] = {}
         self._sizes = sizes_of(code, terms)
+        self._hurried = hurried_size(code, terms)
         self._short: dict[int, Code] = {}
         """Until each is delivered in its turn."""
         self._unsorted: deque[int] = deque()
@@ -70,14 +71,17 @@ class BlockReceiver:
         self._longest = 1 if terms.lockstep else longest_burst(code)
         self._keeps_steps = isinstance(code, MachineCode)
         self._started = 0
+        self._last_sized = -1
         self._delivered = 0
 
     def on_size(self, block: int, bits: int) -> None:
-        first = max(self._started, self._unsorted[-1] + 1 if self._unsorted else 0)
+        first = max(self._started, self._last_sized + 1)
         if not first <= block < self._delivered + self._terms.window:
             raise out_of_turn("a size", block, 0)
         self._short[block] = sized(self._sizes, bits)
-        self._unsorted.append(block)
+        self._last_sized = block
+        if bits != self._hurried:
+            self._unsorted.append(block)
 
     def on_burst(self, block: int, attempt: int, length: int, data: bytes) -> None:
         if block == self._started and block < self._delivered + self._terms.window:
@@ -149,7 +153,7 @@ class BlockReceiver:
         del self._open[block]
 
     def deliver(self) -> list[Delivery]:
-        """What is next in each stream. A block of the express waits only for short ones."""
+        """What is next in each stream. A block of the express waits for no full or hurried one."""
         deliveries = []
         while self._unsorted and self._unsorted[0] in self._committed:
             if (early := self._delivery(self._unsorted.popleft())).express:
@@ -163,8 +167,8 @@ class BlockReceiver:
         return deliveries
 
     def _delivery(self, block: int) -> Delivery:
-        """The first bit of a short block names its stream."""
-        message = self._committed[block]
-        if short := self._short.get(block):
-            return Delivery(bool(message >> short.bits - 1), message, short.bits - 1)
-        return Delivery(False, message, self._code.bits)
+        """The first bit of a block names its stream, unless the block is full or hurried."""
+        message, bits = self._committed[block], self._short.get(block, self._code).bits
+        if block in self._short and bits != self._hurried:
+            return Delivery(bool(message >> bits - 1), message, bits - 1)
+        return Delivery(False, message, bits)

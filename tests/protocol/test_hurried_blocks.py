@@ -1,0 +1,123 @@
+"""The longest short blocks, in which packets cross sooner while the channel has uses to spare."""
+
+import pytest
+
+import zlink
+from tests.support.sessions import Loop
+from zlink.errors import ProtocolError
+from zlink.protocol.frames import HURRIED_BLOCKS, SHORT_BLOCKS, Traffic
+from zlink.protocol.payload.records import Kind
+from zlink.protocol.terms import granted, narrowed, propose
+
+CODE = zlink.plan(4096, 410, "swift")
+HURRIED = 1871
+PACKET = bytes(range(250)) * 6
+
+
+def opened(**options):
+    """A loop for IP packets, and its lane."""
+    loop = Loop(CODE, carries="ip", **options)
+    lane = loop.sender.lanes.start(b"")
+    loop.settle()
+    return loop, lane
+
+
+def sizes_sent(loop):
+    """Of each block since the lane's opening."""
+    named = dict(size for way, frame in loop.frames if way == "forward" for size in frame.sizes)
+    return [named.get(block, CODE.bits) for block in range(1, loop.sender.outbound.started)]
+
+
+def test_hurried_packets_take_a_third_fewer_round_trips():
+    def trips(hurry, packets=20):
+        loop, lane = opened()
+        total = 0
+        for sent in range(0, packets * len(PACKET), len(PACKET)):
+            loop.sender.lanes.send(lane, Kind.DATAGRAM, PACKET)
+            if hurry:
+                loop.sender.hurry()
+            total += loop.trips_until(lambda before=sent: len(loop.delivered()) > before)
+            loop.settle()
+        assert loop.delivered() == packets * PACKET
+        return total
+
+    assert trips(hurry=True) <= 2 / 3 * trips(hurry=False)
+
+
+def test_only_what_was_written_before_is_hurried():
+    loop, lane = opened()
+    loop.sender.lanes.send(lane, Kind.DATAGRAM, PACKET)
+    loop.sender.hurry()
+    loop.sender.lanes.send(lane, Kind.DATAGRAM, PACKET)
+    loop.settle()
+    assert loop.delivered() == 2 * PACKET
+    assert sizes_sent(loop) == [HURRIED] * 7 + [CODE.bits] * 4 + [1038]
+
+
+@pytest.mark.parametrize("feature", [SHORT_BLOCKS, HURRIED_BLOCKS])
+def test_a_peer_without_the_feature_gets_full_blocks(feature):
+    loop, lane = opened(without=[feature])
+    loop.sender.lanes.send(lane, Kind.DATAGRAM, PACKET)
+    loop.sender.hurry()
+    loop.settle()
+    assert loop.delivered() == PACKET
+    assert sizes_sent(loop) == [CODE.bits] * 5
+
+
+@pytest.mark.parametrize(("rate", "size"), [(1e5, CODE.bits), (1e7, HURRIED)])
+def test_a_slow_channel_keeps_its_blocks_full(rate, size):
+    loop, lane = opened()
+    for _ in range(10):
+        loop.sender.lanes.send(lane, Kind.DATAGRAM, PACKET)
+        loop.sender.hurry()
+        while loop.step("forward"):
+            loop.now += sum(burst[2] for burst in loop.frames[-1][1].bursts) / rate
+            loop.step("reverse")
+    assert loop.delivered() == 10 * PACKET
+    assert sizes_sent(loop)[-5:-1] == [size] * 4
+
+
+def test_the_express_waits_for_no_hurried_block():
+    loop, lane = opened()
+    loop.sender.lanes.send(lane, Kind.DATAGRAM, PACKET, "bulk")
+    loop.sender.hurry()
+    loop.step("forward"), loop.step("reverse")
+    loop.sender.lanes.send(lane, Kind.DATAGRAM, b"ping", "sparse")
+    loop.trips_until(loop.delivered)
+    assert loop.delivered() == b"ping"
+    assert loop.receiver.inbound.tally.block_bits < 8 * len(PACKET) / 2
+
+
+def test_the_express_takes_no_hurried_block():
+    loop, lane = opened()
+    loop.sender.lanes.send(lane, Kind.DATAGRAM, PACKET, "bulk")
+    loop.sender.lanes.send(lane, Kind.DATAGRAM, PACKET[:200], "sparse")
+    loop.settle()
+    assert sizes_sent(loop)[:2] == [1394, 320]
+    assert loop.delivered() == PACKET[:200] + PACKET
+
+
+@pytest.mark.parametrize("second", [(1, HURRIED), (1, 320), (0, 320)])
+def test_a_hurried_size_is_named_once_and_in_order(second):
+    loop = Loop(CODE, carries="ip")
+    with pytest.raises(ProtocolError):
+        loop.receiver.handle(Traffic(sizes=[(1, HURRIED), second]), 0)
+
+
+@pytest.mark.parametrize(
+    ("t", "carries", "lockstep", "is_asked"),
+    [
+        (410, "ip", False, True),
+        (410, "ethernet", False, True),
+        (82, "datagram", False, True),
+        (81, "datagram", False, False),
+        (410, "datagram", True, False),
+        (410, "stream", False, False),
+        (410, "files", False, False),
+    ],
+)
+def test_it_is_asked_for_only_where_it_helps(t, carries, lockstep, is_asked):
+    code = zlink.plan(4096, t, "swift")
+    terms = propose(code, carries, "test", lockstep=lockstep)
+    assert (HURRIED_BLOCKS in granted(code, terms)) == is_asked
+    assert not granted(code, narrowed(terms, []))
