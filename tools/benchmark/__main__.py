@@ -23,6 +23,7 @@ from zlink.codes.catalog import declaration_of
 MEGABYTE = 1_000_000
 SWIFT = "--strategy=swift"
 DELAY = "--delay=20ms"
+WORST = "--adversary=worst"
 BARE_TRIP = 40
 
 
@@ -139,7 +140,7 @@ def _cases():
     """A name, the flags, and whether the targets apply."""
     yield "swift, random", (SWIFT, "--adversary=random"), True
     yield "swift, stall", (SWIFT, "--adversary=stall"), False
-    yield "swift, worst", (SWIFT, "--adversary=worst"), False
+    yield "swift, worst", (SWIFT, WORST), False
     yield "adaptive, random", ("--adversary=random",), False
 
 
@@ -165,29 +166,33 @@ def tun(repeats):
     idle, bare = in_turn(repeats, partial(packets.idle_ping, SWIFT), links.bare_round_trip)
     judge_times("swift, random: ping on an idle link", idle)
     judge_times("a bare round trip through three trio processes", bare)
-    file, cubic = in_turn(
-        repeats,
-        partial(links.transfer, 2 * MEGABYTE, [SWIFT]),
-        partial(packets.iperf3, SWIFT, congestion="cubic"),
-    )
-    shares = ratios([speed for speed, _ in cubic], [16 * MEGABYTE / run.seconds for run in file])
-    judge("swift, random: iperf3 with CUBIC over a file's goodput", shares)
-    print("  The rest use this system's own congestion control.")
-    cases = *_cases(), ("adaptive, worst", ("--adversary=worst",), False)
-    for name, (*code, adversary), judged in cases:
-        for delay in ("--delay=0ms", DELAY) if "random" in name else ("--delay=0ms",):
-            file, loaded = in_turn(
-                repeats,
-                partial(links.transfer, 2 * MEGABYTE, code, [adversary, delay]),
-                partial(packets.iperf3, *code, adversary, delay),
-            )
-            speeds, pings = zip(*loaded, strict=True)
-            shares = ratios(speeds, [16 * MEGABYTE / run.seconds for run in file])
-            what = f"{name}, {delay[8:]}: iperf3 over a file's goodput"
-            judge(what, shares, at_least=0.55 if judged and delay != DELAY else None)
-            judge_times("  ping meanwhile", pings)
-            if delay != DELAY and "worst" in name:
-                judge("  slowest", list(map(max, pings)), at_most=250, unit="ms")
+    for name, tcp, code, channel, target in (
+        ("swift, random", "bbr", [SWIFT], [], 0.55),
+        ("swift, random", "cubic", [SWIFT], [], 0.55),
+        ("swift, random, 20 ms", "bbr", [SWIFT], [DELAY], None),
+        ("swift, random, 20 ms", "cubic", [SWIFT], [DELAY], None),
+        ("swift, random, 1M uses/s", "bbr", [SWIFT], ["--rate=1000000"], None),
+        ("swift, random, 1M uses/s", "cubic", [SWIFT], ["--rate=1000000"], None),
+        ("swift, t=41, random", "bbr", [SWIFT, "-t41"], [], None),
+        ("swift, stall", "bbr", [SWIFT], ["--adversary=stall"], None),
+        ("swift, worst", "bbr", [SWIFT], [WORST], None),
+        ("adaptive, random", "bbr", [], [], None),
+        ("adaptive, worst", "bbr", [], [WORST], None),
+    ):
+        if not packets.has_congestion_control(tcp):
+            print(f"  {name}, {tcp}: skipped, since this kernel has no {tcp}")
+            continue
+        file, loaded = in_turn(
+            repeats,
+            partial(links.transfer, 2 * MEGABYTE, code, channel),
+            partial(packets.iperf3, tcp, *code, *channel),
+        )
+        speeds, pings = zip(*loaded, strict=True)
+        shares = ratios(speeds, [16 * MEGABYTE / run.seconds for run in file])
+        judge(f"{name}, {tcp}: iperf3 over a file", shares, at_least=target)
+        judge_times("  ping meanwhile", pings)
+        if WORST in channel:
+            judge("  slowest", list(map(max, pings)), at_most=250, unit="ms")
 
 
 def startup(repeats):

@@ -79,12 +79,20 @@ def idle_ping(*flags):
         return _ping(left, 100, 0.02)
 
 
-def iperf3(*flags, congestion=None):
+def has_congestion_control(name):
+    """Asking for one loads its module, which the kernel's list of them would not show."""
+    with socket.socket() as sock, suppress(OSError):
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name.encode())
+        return True
+    return False
+
+
+def iperf3(congestion, *flags):
     """The bits a second that its server got in ten seconds over TUN, and pings meanwhile."""
     with fresh_rig() as rig, ends.joined_namespaces(rig, "tun", *flags) as (_, left, right):
         rig.spawn(*right.prefix, "iperf3", "--server", "--one-off")
         eventually(lambda: "5201" in right.run("ss", "-ltn").stdout, "the iperf3 server")
-        options = ["--time", 10, "--json", *(["--congestion", congestion] if congestion else [])]
+        options = ["--time", 10, "--json", "--congestion", congestion]
         client = rig.spawn(*left.prefix, "iperf3", "--client", _FAR, *options)
         times = _ping(left, 50, 0.2)
         assert client.finish() == 0
