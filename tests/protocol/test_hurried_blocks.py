@@ -5,9 +5,9 @@ import pytest
 import zlink
 from tests.support.sessions import Loop
 from zlink.errors import ProtocolError
-from zlink.protocol.frames import HURRIED_BLOCKS, SHORT_BLOCKS, Traffic
+from zlink.protocol.frames import HURRIED_BLOCKS, SHORT_BLOCKS, Accept, Traffic
 from zlink.protocol.payload.records import Kind
-from zlink.protocol.terms import granted, narrowed, propose
+from zlink.protocol.terms import as_accepted, granted, hurried_size, narrowed, propose
 
 CODE = zlink.plan(4096, 410, "swift")
 HURRIED = 1871
@@ -64,17 +64,37 @@ def test_a_peer_without_the_feature_gets_full_blocks(feature):
     assert sizes_sent(loop) == [CODE.bits] * 5
 
 
-@pytest.mark.parametrize(("rate", "size"), [(1e5, CODE.bits), (1e7, HURRIED)])
-def test_a_slow_channel_keeps_its_blocks_full(rate, size):
-    loop, lane = opened()
-    for _ in range(10):
+def size_after(packets, loop, lane, rate, trip):
+    """That of the blocks of the last of so many lone packets."""
+    for _ in range(packets):
         loop.sender.lanes.send(lane, Kind.DATAGRAM, PACKET)
         loop.sender.hurry()
         while loop.step("forward"):
-            loop.now += sum(burst[2] for burst in loop.frames[-1][1].bursts) / rate
+            loop.now += trip + sum(burst[2] for burst in loop.frames[-1][1].bursts) / rate
             loop.step("reverse")
-    assert loop.delivered() == 10 * PACKET
-    assert sizes_sent(loop)[-5:-1] == [size] * 4
+    (size,) = set(sizes_sent(loop)[-5:-1])
+    return size
+
+
+@pytest.mark.parametrize(("rate", "size"), [(1e5, CODE.bits), (1e7, HURRIED)])
+def test_a_slow_channel_keeps_its_blocks_full(rate, size):
+    assert size_after(10, *opened(), rate, trip=0) == size
+
+
+@pytest.mark.parametrize("trip", [0.001, 0.04])
+def test_a_link_that_was_slow_for_a_while_hurries_again(trip):
+    loop = Loop(CODE, carries="ip")
+    lane = loop.sender.lanes.start(b"")
+    assert size_after(2, loop, lane, 1e7, trip) == HURRIED
+    assert size_after(1, loop, lane, 1e7, trip + 0.06) == HURRIED
+    assert size_after(1, loop, lane, 1e7, trip) == CODE.bits
+    assert size_after(1, loop, lane, 1e7, trip) == HURRIED
+
+
+def test_a_receiver_of_an_older_release_turns_it_off():
+    terms = propose(CODE, "ip", "test")
+    assert hurried_size(CODE, terms) == HURRIED
+    assert not hurried_size(CODE, as_accepted(terms, Accept("test", features=[SHORT_BLOCKS])))
 
 
 def test_the_express_waits_for_no_hurried_block():

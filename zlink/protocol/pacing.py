@@ -24,8 +24,9 @@ class Pacer:
     def __init__(self, block_bits: int, slack: float) -> None:
         """`slack` is the queueing delay to allow, in seconds."""
         self._least = block_bits * _LEAST_BLOCKS + _BURST_LOAD
-        self._limit = float(_FIRST_BLOCKS * (block_bits + _BURST_LOAD))
-        self._roomy = _ROOMY_BLOCKS * (block_bits + _BURST_LOAD)
+        self._block = block_bits + _BURST_LOAD
+        self._limit = float(_FIRST_BLOCKS * self._block)
+        self._roomy = _ROOMY_BLOCKS * self._block
         self._slack = slack
         self._best = math.inf
         self._at_least: list[float] = []
@@ -37,7 +38,7 @@ class Pacer:
 
     @property
     def is_roomy(self) -> bool:
-        """Whether the channel carries several blocks in the time of one round trip."""
+        """Whether the channel carries several blocks within the round trip that is allowed."""
         return self._limit >= self._roomy
 
     def admits(self, queued_bits: int) -> bool:
@@ -63,8 +64,13 @@ class Pacer:
         self._at_least = [*self._at_least, trip] if self._limit <= self._least else []
         if len(self._at_least) == _PATIENCE:
             self._best, self._at_least = min(self._at_least), []
-        room = (self._best * _TOLERANCE + self._slack) / trip
-        if room >= 1:
-            self._limit = max(self._limit, load * min(room, 2))
-        else:
-            self._limit = max(self._least, self._limit * max(room, 0.7))
+        allowed = self._best * _TOLERANCE + self._slack
+        if trip > allowed:
+            self._limit = max(self._least, self._limit * max(allowed / trip, 0.7))
+            return
+        self._limit = max(self._limit, load * min(allowed / trip, 2))
+        # Lone packets never fill the limit, yet must win back what a few late trips took from it.
+        # So judge by the delay that their load added, if it was enough to add any.
+        added = (trip - self._best) * self._roomy / load
+        if load >= self._block and self._best + added <= allowed:
+            self._limit = max(self._limit, self._roomy)
