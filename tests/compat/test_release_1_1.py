@@ -15,6 +15,7 @@ import zlink
 from tests.support import surface
 from tests.support.peers import connect, framed, unframed
 from tests.support.processes import ZLINK
+from tests.support.sessions import heard
 from zlink.codes.catalog import short_codes
 from zlink.codes.recipe import CodeSpec
 from zlink.daemons import config
@@ -65,6 +66,11 @@ def test_a_receiver_takes_recorded_short_blocks(rig):
     with connect(receiver.address) as sock:
         sock.sendall(forward("short.frames"))
         assert receiver.popen.stdout.read() == PAYLOAD.read_bytes()
+
+
+def test_the_longest_short_block_still_names_its_stream():
+    data = bytes(range(200))
+    assert list(heard((HERE / "longest.frames").read_bytes())) == [data, data[::-1], data * 3]
 
 
 def test_a_receiver_takes_a_recorded_folder(rig):

@@ -7,7 +7,7 @@ from zlink.protocol import frames
 from zlink.protocol.payload.records import MAX_DATA, Kind
 from zlink.protocol.relay import Relay
 from zlink.protocol.session import Session
-from zlink.protocol.terms import propose
+from zlink.protocol.terms import code_of, propose
 from zlink.userfiles.loading import load_channel
 
 
@@ -76,3 +76,17 @@ def through_bytes(frame):
     deframer = frames.Deframer()
     deframer.feed(frames.encode(frame))
     return deframer.next_frame()
+
+
+def heard(recorded):
+    """The data of each record, in the order that a receiver gets them from those frames' bytes."""
+    deframer = frames.Deframer()
+    deframer.feed(recorded)
+    said = list(iter(deframer.next_frame, None))
+    (terms,) = (frame for frame in said if isinstance(frame, frames.Open))
+    receiver = Session(code_of(terms), terms, opener=False)
+    for frame in said:
+        if isinstance(frame, frames.Traffic):
+            for lane in receiver.handle(replace(frame, echoes=[], acks=[]), 0):
+                while lane.inbox:
+                    yield receiver.lanes.read(lane).data
