@@ -92,8 +92,11 @@ def iperf3(congestion, *flags):
     with fresh_rig() as rig, ends.joined_namespaces(rig, "tun", *flags) as (_, left, right):
         rig.spawn(*right.prefix, "iperf3", "--server", "--one-off")
         eventually(lambda: "5201" in right.run("ss", "-ltn").stdout, "the iperf3 server")
-        options = ["--time", 10, "--json", "--congestion", congestion]
-        client = rig.spawn(*left.prefix, "iperf3", "--client", _FAR, *options)
+        # iperf3's own option acts after the connect, and would keep a default BBR's pacing.
+        left.ip(f"route add {_FAR} dev z0 congctl {congestion}")
+        client = rig.spawn(*left.prefix, "iperf3", "--client", _FAR, "--time", 10, "--json")
         times = _ping(left, 50, 0.2)
         assert client.finish() == 0
-        return json.loads(client.output)["end"]["sum_received"]["bits_per_second"], times
+        end = json.loads(client.output)["end"]
+        assert end["sender_tcp_congestion"] == congestion
+        return end["sum_received"]["bits_per_second"], times
