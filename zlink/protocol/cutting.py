@@ -40,10 +40,10 @@ class Cutter:
         self._pacer = pacer
         self._bits = code.bits
         self._hurried = hurried_size(code, terms)
-        self._short = [size for size in sizes_of(code, terms) if size != self._hurried]
+        self._shared = [size for size in sizes_of(code, terms) if size != self._hurried]
         """The sizes that either stream may take, rising. Their first bit says which did."""
         self._cuts: deque[_Cut] = deque()
-        self._flushes = deque([-1] * (_SHORT_FLUSHES if self._short else 1))
+        self._flushes = deque([-1] * (_SHORT_FLUSHES if self._shared else 1))
         """The latest blocks of payload that left before they were full."""
         self._hurried_to = 0
         """The place in the first stream up to which no block is to be a full one."""
@@ -61,7 +61,7 @@ class Cutter:
         outbound, ordered, express = self._outbound, self._outbox.ordered, self._outbox.express
         # The express goes first: what follows in the other stream may have to arrive after it.
         while express.backlog and outbound.has_room:
-            self._start(express, self._size_for(express.backlog) or self._short[-1])
+            self._start(express, self._size_for(express.backlog) or self._shared[-1])
         if not ordered.backlog:
             return
         queued = sum(burst[2] for burst in outbound.bursts)
@@ -85,7 +85,7 @@ class Cutter:
 
     def _size_for(self, backlog: int) -> int | None:
         """The shortest block that holds that much, after the bit that names its stream."""
-        return next((size for size in self._short if size > backlog), None)
+        return next((size for size in self._shared if size > backlog), None)
 
     def _long_size(self, ordered: Track) -> int | None:
         """The hurried size, if it was asked for or holds all the backlog. None is a full block."""

@@ -66,7 +66,7 @@ class BlockReceiver:
         self._short: dict[int, Code] = {}
         """Until each is delivered in its turn."""
         self._unsorted: deque[int] = deque()
-        """The short blocks whose stream is not yet known, since they or earlier ones are open."""
+        """The short blocks that may be of the express, while they or earlier such are open."""
         self._ration = Ration[tuple[int, bitarray]]()
         self._longest = 1 if terms.lockstep else longest_burst(code)
         self._keeps_steps = isinstance(code, MachineCode)
