@@ -18,7 +18,7 @@ from tools.benchmark import codecs, links, packets, sweeps
 from tools.benchmark.figures import in_turn, judge, judge_times, ratios
 from tools.benchmark.watching import watched
 from zlink.adversaries.catalog import BUILT_IN
-from zlink.codes.catalog import declaration_of
+from zlink.codes.catalog import declaration_of, short_codes
 
 MEGABYTE = 1_000_000
 SWIFT = "--strategy=swift"
@@ -94,6 +94,24 @@ def rounds(repeats):
     slowest = max(times, key=lambda name: sum(times[name]))
     judge("under random", times["random"], unit="s")
     judge(f"  under {slowest}, over that", ratios(times[slowest], times["random"]), at_most=3)
+
+
+def hurried(repeats):
+    print("A hurried block and a full one, swift, n=4096, t=410, random errors")
+
+    def seconds_a_bit(code):
+        start = time.process_time()
+        assert not zlink.stress(code, blocks=200).failures
+        return (time.process_time() - start) / code.bits
+
+    full = zlink.plan(4096, 410, "swift")
+    *_, longest = short_codes(full).values()
+    for code in (longest, full):
+        outcome = zlink.stress(code, blocks=1000)
+        judge(f"{code.bits} bits: round trips", [outcome.rounds / 1000], unit="")
+        judge("  bits a use", [1000 * code.bits / outcome.channel_uses], unit="")
+    times = in_turn(3 * repeats, partial(seconds_a_bit, longest), partial(seconds_a_bit, full))
+    judge("the first's processor time a bit, over the second's", ratios(*times))
 
 
 def files(repeats):
@@ -210,6 +228,7 @@ PARTS = (
     peers,
     noise,
     rounds,
+    hurried,
     files,
     folders,
     long_blocks,
