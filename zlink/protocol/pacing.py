@@ -16,6 +16,8 @@ _LEAST_BLOCKS = 1 / 6
 """At the least, a new block starts when the others are down to their last few short bursts."""
 _ROOMY_BLOCKS = 6
 """Where a round trip holds fewer, a block's time goes to its uses and not to its round trips."""
+_ROOMY_MARGIN = 2
+"""Lone packets must show room for so many times that, or a borderline channel would flap."""
 _FRAMES_IN_FLIGHT = 4
 """Several frames keep all three daemons busy at once, where one would visit each in turn."""
 
@@ -29,8 +31,10 @@ class Pacer:
         self._roomy = _ROOMY_BLOCKS * self._block
         self._slack = slack
         self._best = math.inf
-        self._at_least: list[float] = []
-        """The round trips timed since the limit sank to its least."""
+        self._lightest = math.inf
+        """The least load among the round trips that `_best` is the best of."""
+        self._at_least: list[tuple[float, int]] = []
+        """The round trips timed since the limit sank to its least, with their loads."""
         self._sent = 0
         self._answered = 0
         self._probe: tuple[float, int, int] | None = None
@@ -58,19 +62,24 @@ class Pacer:
             return
         left, _, load = self._probe
         self._probe = None
-        trip = max(now - left, 1e-6)
-        self._best = min(self._best, trip)
+        self._adapt(max(now - left, 1e-6), load)
+
+    def _adapt(self, trip: float, load: int) -> None:
+        self._best, self._lightest = min(self._best, trip), min(self._lightest, load)
         # What is slow with next to nothing in flight is the path or the processor, and no queue.
-        self._at_least = [*self._at_least, trip] if self._limit <= self._least else []
+        self._at_least = [*self._at_least, (trip, load)] if self._limit <= self._least else []
         if len(self._at_least) == _PATIENCE:
-            self._best, self._at_least = min(self._at_least), []
+            trips, loads = zip(*self._at_least, strict=True)
+            self._best, self._lightest, self._at_least = min(trips), min(loads), []
         allowed = self._best * _TOLERANCE + self._slack
         if trip > allowed:
             self._limit = max(self._least, self._limit * max(allowed / trip, 0.7))
             return
-        self._limit = max(self._limit, load * min(allowed / trip, 2))
         # Lone packets never fill the limit, yet must win back what a few late trips took from it.
-        # So judge by the delay that their load added, if it was enough to add any.
-        added = (trip - self._best) * self._roomy / load
-        if load >= self._block and self._best + added <= allowed:
-            self._limit = max(self._limit, self._roomy)
+        # So judge by the delay that their extra load added, if it was enough to add any.
+        extra = load - self._lightest
+        if load < self._limit and extra >= self._block / 2:
+            added = (trip - self._best) * self._roomy / extra
+            if self._best + added * _ROOMY_MARGIN <= allowed:
+                self._limit = max(self._limit, self._roomy)
+        self._limit = max(self._limit, load * min(allowed / trip, 2))
