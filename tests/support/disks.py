@@ -22,10 +22,28 @@ def failing(descriptor):
 setattr(os, {call!r}, failing)
 """
 
+_BAD_READER = """
+import errno, hashlib, itertools
+real, calls = hashlib.file_digest, itertools.count()
+def failing(file, digest):
+    if next(calls) < {times}:
+        raise OSError(errno.EIO, "")
+    return real(file, digest)
+hashlib.file_digest = failing
+"""
+
 
 def failing(rig, call, name, nth=1, kill=False):
     """An environment in which the `nth` `os.call` on a file like `name` fails, and no other."""
-    source = _INJECTOR.format(call=call, name=name, nth=nth, kill=kill)
+    return _starting_with(rig, _INJECTOR.format(call=call, name=name, nth=nth, kill=kill))
+
+
+def unreadable(rig, times):
+    """An environment in which reading a file to hash it fails at first, so many `times`."""
+    return _starting_with(rig, _BAD_READER.format(times=times))
+
+
+def _starting_with(rig, source):
     injector = rig.file("injector/sitecustomize.py", source.encode())
     return os.environ | {"PYTHONPATH": str(injector.parent), "PYTHONDONTWRITEBYTECODE": "1"}
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.disks import failing, thin_disk
+from tests.support.disks import failing, thin_disk, unreadable
 from zlink.endpoints.files import store
 from zlink.endpoints.files.place import Place
 from zlink.protocol.payload.transfer import Offer
@@ -60,6 +60,18 @@ def test_a_failed_write_leaves_nothing_to_resume(rig, begun):
     receiver.wait_for("listening")
     resource.prlimit(receiver.pid, resource.RLIMIT_FSIZE, (17_000,) * 2)
     assert "file too large" in send(rig, receiver, begun, status=1)["error"]
+    assert os.listdir(rig.inbox) == []
+
+
+def test_a_resumed_file_that_cannot_be_read_back_is_sent_again(rig, begun):
+    receiver = rig.receiver(env=unreadable(rig, times=1))
+    assert outcome(send(rig, receiver, begun)) == ("stored", 0)
+    assert rig.arrived(begun)
+
+
+def test_a_disk_that_never_reads_back_is_named_as_the_cause(rig, begun):
+    receiver = rig.receiver(env=unreadable(rig, times=99))
+    assert EIO in send(rig, receiver, begun, status=1)["error"]
     assert os.listdir(rig.inbox) == []
 
 

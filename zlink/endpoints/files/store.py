@@ -103,6 +103,7 @@ class Partial:
         self._final = os.fsdecode(offer.name)
         self._part, self._note = _hidden_names(offer)
         self._noted = True
+        self._resumed = False
         self._mode = access.PRIVATE if self.replaces else 0o666
         self._lock()
 
@@ -160,6 +161,7 @@ class Partial:
         # A file system that reports no size at all, such as ramfs, has no limit.
         if room.f_blocks and self._offer.size - stored > room.f_bavail * room.f_frsize:
             raise OSError(errno.ENOSPC, "")
+        self._resumed = stored > 0
         return stored
 
     def append(self, data: bytes, last: bool = False) -> None:
@@ -179,7 +181,7 @@ class Partial:
             if not replaces:
                 self._set_mode()
             self._sync()
-            if not _is(self._file, self._offer):
+            if not self._reads_back():
                 self.discard()
                 return False
         if not overwrite and place.link(self._part, self._final):
@@ -201,6 +203,15 @@ class Partial:
                     place.remove(self._final)
             raise
         return True
+
+    def _reads_back(self) -> bool:
+        """What an earlier run lost reads as zeros on some kernels, and as an error on others."""
+        try:
+            return _is(self._file, self._offer)
+        except OSError as error:
+            if self._resumed and error.errno == errno.EIO:
+                return False
+            raise
 
     def _set_mode(self) -> None:
         if self._executable is not None:
