@@ -8,42 +8,27 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 _INJECTOR = """
-import errno, fnmatch, os, signal
-real, calls = getattr(os, {call!r}), []
-def failing(descriptor):
+import errno, fnmatch, hashlib, os, signal
+real, calls = {call}, []
+def failing(file, *arguments):
+    descriptor = file if isinstance(file, int) else file.fileno()
     path = os.readlink(f"/proc/self/fd/{{descriptor}}")
-    real(descriptor)
+    result = real(file, *arguments)
     if fnmatch.fnmatch(os.path.basename(path), {name!r}):
         calls.append(path)
-        if len(calls) == {nth}:
+        if {nth} <= len(calls) < {nth} + {times}:
             if {kill}:
                 os.kill(os.getpid(), signal.SIGKILL)
             raise OSError(errno.EIO, "")
-setattr(os, {call!r}, failing)
+    return result
+{call} = failing
 """
-
-_BAD_READER = """
-import errno, hashlib, itertools
-real, calls = hashlib.file_digest, itertools.count()
-def failing(file, digest):
-    if next(calls) < {times}:
-        raise OSError(errno.EIO, "")
-    return real(file, digest)
-hashlib.file_digest = failing
-"""
+_CALLS = {"fsync": "os.fsync", "close": "os.close", "read back": "hashlib.file_digest"}
 
 
-def failing(rig, call, name, nth=1, kill=False):
-    """An environment in which the `nth` `os.call` on a file like `name` fails, and no other."""
-    return _starting_with(rig, _INJECTOR.format(call=call, name=name, nth=nth, kill=kill))
-
-
-def unreadable(rig, times):
-    """An environment in which reading a file to hash it fails at first, so many `times`."""
-    return _starting_with(rig, _BAD_READER.format(times=times))
-
-
-def _starting_with(rig, source):
+def failing(rig, call, name, nth=1, *, times=1, kill=False):
+    """An environment in which `call` on a file like `name` fails so many `times` from the `nth`."""
+    source = _INJECTOR.format(call=_CALLS[call], name=name, nth=nth, times=times, kill=kill)
     injector = rig.file("injector/sitecustomize.py", source.encode())
     return os.environ | {"PYTHONPATH": str(injector.parent), "PYTHONDONTWRITEBYTECODE": "1"}
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.disks import failing, thin_disk, unreadable
+from tests.support.disks import failing, thin_disk
 from zlink.endpoints.files import store
 from zlink.endpoints.files.place import Place
 from zlink.protocol.payload.transfer import Offer
@@ -64,13 +64,13 @@ def test_a_failed_write_leaves_nothing_to_resume(rig, begun):
 
 
 def test_a_resumed_file_that_cannot_be_read_back_is_sent_again(rig, begun):
-    receiver = rig.receiver(env=unreadable(rig, times=1))
+    receiver = rig.receiver(env=failing(rig, "read back", "*.part"))
     assert outcome(send(rig, receiver, begun)) == ("stored", 0)
     assert rig.arrived(begun)
 
 
 def test_a_disk_that_never_reads_back_is_named_as_the_cause(rig, begun):
-    receiver = rig.receiver(env=unreadable(rig, times=99))
+    receiver = rig.receiver(env=failing(rig, "read back", "*.part", times=99))
     assert EIO in send(rig, receiver, begun, status=1)["error"]
     assert os.listdir(rig.inbox) == []
 
