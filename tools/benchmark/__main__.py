@@ -99,17 +99,22 @@ def rounds(repeats):
 def hurried(repeats):
     print("A hurried block and a full one, swift, n=4096, t=410, random errors")
 
+    def played(code, blocks):
+        outcome = zlink.stress(code, blocks=blocks)
+        assert not outcome.failures
+        return outcome
+
     def seconds_a_bit(code):
         start = time.process_time()
-        assert not zlink.stress(code, blocks=200).failures
+        played(code, 200)
         return (time.process_time() - start) / code.bits
 
     full = zlink.plan(4096, 410, "swift")
     *_, longest = short_codes(full).values()
     for code in (longest, full):
-        outcome = zlink.stress(code, blocks=1000)
-        judge(f"{code.bits} bits: round trips", [outcome.rounds / 1000], unit="")
-        judge("  bits a use", [1000 * code.bits / outcome.channel_uses], unit="")
+        outcome = played(code, 1000)
+        judge(f"{code.bits} bits: round trips", [outcome.rounds / outcome.blocks], unit="")
+        judge("  bits a use", [outcome.blocks * code.bits / outcome.channel_uses], unit="")
     times = in_turn(3 * repeats, partial(seconds_a_bit, longest), partial(seconds_a_bit, full))
     judge("the first's processor time a bit, over the second's", ratios(*times))
 
